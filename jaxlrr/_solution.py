@@ -2,15 +2,22 @@
 
 import dataclasses
 import enum
-from typing import ClassVar, NamedTuple, Self
+from typing import Annotated, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr import _checks
-from jaxlrr._padding import resize
-from jaxlrr._tracing import precise
+from jaxlrr._door import checks, door
+from jaxlrr._math.tracing import compiled
+from jaxlrr._types import (
+    ColumnBasis,
+    Coordinates,
+    Data,
+    Dictionary,
+    Representation,
+    RowBasis,
+    Scalar,
+)
 
 
 class Status(enum.IntEnum):
@@ -71,18 +78,15 @@ class Solution:
         status: A `Status`. After invalid input every number is NaN.
     """
 
-    V: Array = dataclasses.field(repr=False)
-    W: Array = dataclasses.field(repr=False)
-    AV: Array = dataclasses.field(repr=False)
-    E: Array = dataclasses.field(repr=False)
-    dual: Array = dataclasses.field(repr=False)
-    objective: Array
-    gap: Array
-    iterations: Array
-    status: Array
-
-    # Each matrix's axes: d features, m atoms of the dictionary, n samples, r directions.
-    _AXES: ClassVar = {"V": "mr", "W": "rn", "AV": "dr", "E": "dn", "dual": "dn"}
+    V: RowBasis = dataclasses.field(repr=False)
+    W: Coordinates = dataclasses.field(repr=False)
+    AV: ColumnBasis = dataclasses.field(repr=False)
+    E: Data = dataclasses.field(repr=False)
+    dual: Data = dataclasses.field(repr=False)
+    objective: Scalar
+    gap: Scalar
+    iterations: Scalar
+    status: Scalar
 
     @property
     def converged(self) -> Array:
@@ -90,44 +94,25 @@ class Solution:
         return self.status == int(Status.CONVERGED)
 
     @property
-    def Z(self) -> Array:
+    def Z(self) -> Representation:
         """The m x n representation. Refused past 400 million entries: see `dense_Z`."""
         return self.dense_Z()
 
-    @precise
-    def dense_Z(self, max_entries: float = _checks.MAX_DENSE_ENTRIES) -> Array:
+    def dense_Z(self, max_entries: float = checks.MAX_DENSE_ENTRIES) -> Representation:
         """Form ``Z``, unless it has more than ``max_entries`` entries."""
-        _checks.dense_size(
+        checks.dense_size(
             "Z",
             (*self.V.shape[:-1], self.W.shape[-1]),
             max_entries,
             "Use its factors, Z = sol.V @ sol.W, or jaxlrr.cluster, which never forms it; "
             "or call sol.dense_Z(max_entries=...).",
         )
-        return self.V @ self.W
+        return _product(self.V, self.W)
 
     @property
-    @precise
-    def corrected(self) -> Array:
+    def corrected(self) -> Data:
         """The data without its errors, ``A Z``."""
-        return self.AV @ self.W
-
-    def _resized(self, d: int, n: int, m: int | None = None) -> Self:
-        """Pad or crop each field, for d x n data and a dictionary of m atoms."""
-        m = m or n
-        sizes = {"d": d, "n": n, "m": m, "r": min(d, m)}
-        changes = {
-            name: resize(getattr(self, name), tuple(sizes[axis] for axis in axes))
-            for name, axes in self._AXES.items()
-        }
-        return dataclasses.replace(self, **changes)
-
-    def _only_if(self, valid: Array) -> Self:
-        """Turn the result of invalid input into NaN, with the status that says so."""
-        poison = jnp.where(valid, 1, jnp.nan)
-        poisoned = jax.tree.map(lambda x: x * poison if x.dtype == self.W.dtype else x, self)
-        status = jnp.where(valid, self.status, int(Status.INVALID_INPUT))
-        return dataclasses.replace(poisoned, status=status)
+        return _product(self.AV, self.W)
 
 
 @jax.tree_util.register_dataclass
@@ -135,4 +120,34 @@ class Solution:
 class SparseSolution(Solution):
     """A solution whose ``Z`` has no low-rank factors: ``V`` is the identity."""
 
-    _AXES: ClassVar = {**Solution._AXES, "V": "mm", "W": "mn", "AV": "dm"}
+    V: Annotated[Array, "m m"] = dataclasses.field(repr=False)
+    W: Representation = dataclasses.field(repr=False)
+    AV: Dictionary = dataclasses.field(repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LatentSolution(Solution):
+    """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors."""
+
+    K: ColumnBasis = dataclasses.field(repr=False)
+    U: ColumnBasis = dataclasses.field(repr=False)
+    _X: Data = dataclasses.field(repr=False)
+
+    @property
+    def L(self) -> Annotated[Array, "d d"]:
+        """The d x d matrix that extracts the salient features ``L X``."""
+        shape = (*self.K.shape[:-1], self.K.shape[-2])
+        checks.dense_size("L", shape, checks.MAX_DENSE_ENTRIES, "Use L = sol.K @ sol.U.T.")
+        return _product(self.K, self.U.mT)
+
+    @property
+    def corrected(self) -> Data:
+        """The data without its errors, ``X Z + L X``."""
+        return self._X - self.E
+
+
+@door
+@compiled
+def _product(left: RowBasis, right: Coordinates) -> Representation:
+    return left @ right

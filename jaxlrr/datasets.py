@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlrr import _checks
-from jaxlrr._tracing import compiled
+from jaxlrr._door import checks
+from jaxlrr._math.tracing import compiled
 from jaxlrr.io import Dataset, load
 
 __all__ = ["Subspaces", "hopkins155", "union_of_subspaces"]
@@ -59,20 +59,20 @@ def union_of_subspaces(
     >>> data.X.shape, data.labels.tolist()
     ((10, 7), [0, 0, 0, 1, 1, 1, -1])
     """
-    d = _checks.integer("ambient_dim", ambient_dim, 1)
-    k = _checks.integer("k", k, 1)
-    each = _checks.integer("samples_per_subspace", samples_per_subspace, 1)
+    d = checks.integer("ambient_dim", ambient_dim, 1)
+    k = checks.integer("k", k, 1)
+    each = checks.integer("samples_per_subspace", samples_per_subspace, 1)
     if not 0 <= corrupted_fraction <= 1:
         raise ValueError(f"corrupted_fraction must be between 0 and 1, not {corrupted_fraction}")
     sizes = {"noise": noise, "corruption": corruption, "outlier_scale": outlier_scale}
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     return _draw(
-        _checks.random_key(key),
-        *(_checks.positive(name, size, dtype, or_zero=True) for name, size in sizes.items()),
-        shape=(k, d, _checks.integer("subspace_dim", subspace_dim, 1, d), each),
-        uniform=_checks.option("coordinates", coordinates, ("normal", "uniform")) == "uniform",
+        checks.random_key(key),
+        *(checks.positive(name, size, dtype, or_zero=True) for name, size in sizes.items()),
+        shape=(k, d, checks.integer("subspace_dim", subspace_dim, 1, d), each),
+        uniform=checks.option("coordinates", coordinates, ("normal", "uniform")) == "uniform",
         corrupted=round(corrupted_fraction * k * each),
-        outliers=_checks.integer("outliers", outliers, 0),
+        outliers=checks.integer("outliers", outliers, 0),
     )
 
 

@@ -4,17 +4,17 @@ Both are differentiable in ``W``. Under ``jit``, an invalid ``W`` gives NaN.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxlrr import _checks
-from jaxlrr._checks import Numeric
-from jaxlrr._linalg import divide, eps, finite
-from jaxlrr._tracing import compiled
+from jaxlrr._door import checks, unpadded_door
+from jaxlrr._math.linalg import divide, eps, finite
+from jaxlrr._math.tracing import compiled
+from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 
 __all__ = ["normalized_cut", "pairwise"]
 
 
-def pairwise(W: Numeric, labels: Numeric) -> Array:
+def pairwise(W: AffinityLike, labels: PerSampleLike) -> Scalar:
     """Minus the mean logarithm of the share of a sample's affinity that goes to its own class.
 
     A sample's affinity to itself is ignored, so isolating samples gains nothing. Outliers
@@ -23,13 +23,13 @@ def pairwise(W: Numeric, labels: Numeric) -> Array:
     >>> round(float(pairwise(jnp.ones((4, 4)), [0, 0, 1, 1])), 3)  # One neighbour in three.
     1.099
     """
-    W, labels = _checks.square("W", W), _checks.real("labels", labels, 1)
+    W, labels = checks.square("W", W), checks.real("labels", labels, 1)
     if len(labels) != len(W):
         raise ValueError(f"labels must have one entry for each of the {len(W)} rows of W")
     return _pairwise(W, labels)
 
 
-def normalized_cut(W: Numeric, k: int) -> Array:
+def normalized_cut(W: AffinityLike, k: int) -> Scalar:
     """The spectral relaxation of the normalised cut into ``k`` parts. It needs no labels.
 
     That is the sum of the ``k`` least eigenvalues of the normalised Laplacian, which is zero when
@@ -39,12 +39,13 @@ def normalized_cut(W: Numeric, k: int) -> Array:
     >>> round(float(normalized_cut(jnp.ones((4, 4)), k=2)), 3)
     1.0
     """
-    W = _checks.square("W", W)
-    return _normalized_cut(W, k=_checks.integer("k", k, 1, len(W)))
+    W = checks.square("W", W)
+    return _normalized_cut(W, k=checks.integer("k", k, 1, len(W)))
 
 
+@unpadded_door
 @compiled
-def _pairwise(W: Array, labels: Array) -> Array:
+def _pairwise(W: Affinity, labels: PerSample) -> Scalar:
     others = ~jnp.eye(len(W), dtype=bool)
     same = (labels[:, None] == labels) & (labels != -1) & others
     share = divide(jnp.sum(W * same, 1), jnp.sum(W * others, 1))
@@ -52,8 +53,9 @@ def _pairwise(W: Array, labels: Array) -> Array:
     return divide(-counted @ jnp.log(share + eps(W)), counted.sum())
 
 
+@unpadded_door
 @compiled
-def _normalized_cut(W: Array, *, k: int) -> Array:
+def _normalized_cut(W: Affinity, *, k: int) -> Scalar:
     degrees = W.sum(1)
     scale = jnp.where(degrees == 0, 0, lax.rsqrt(jnp.where(degrees == 0, 1, degrees)))
     normalised = scale[:, None] * W * scale

@@ -7,17 +7,16 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlrr import _checks
-from jaxlrr._checks import Numeric
-from jaxlrr._padding import SAMPLE_SIZES, bucket, resize
-from jaxlrr._tracing import compiled, is_traced
+from jaxlrr._door import checks, door, unpadded_door
+from jaxlrr._math.tracing import bucket, compiled, is_traced
+from jaxlrr._types import PerSample, PerSampleLike, Scalar
 
 __all__ = ["roc_auc", "segmentation_error"]
 
 
 def segmentation_error(
-    truth: Numeric, labels: Numeric, *, matching: str = "best", k: int | None = None
-) -> Array:
+    truth: PerSampleLike, labels: PerSampleLike, *, matching: str = "best", k: int | None = None
+) -> Scalar:
     """The fraction of samples in the wrong cluster, after matching clusters to classes.
 
     The label -1 means an outlier on either side, and matches only itself.
@@ -33,22 +32,21 @@ def segmentation_error(
     >>> float(segmentation_error([0, 0, 1, 1], [5, 5, 5, 2]))
     0.25
     """
-    _checks.option("matching", matching, ("best", "majority"))
-    k = None if k is None else _checks.integer("k", k, 1)
+    checks.option("matching", matching, ("best", "majority"))
+    k = None if k is None else checks.integer("k", k, 1)
     (truth, classes), (labels, clusters) = _codes("truth", truth, k), _codes("labels", labels, k)
     _same_length(truth=truth, labels=labels)
-    shape = (len(truth) if is_traced(truth, labels) else bucket(len(truth), SAMPLE_SIZES),)
     size = bucket(max(classes, clusters), (8, 64))
-    return _error(resize(truth, shape), resize(labels, shape), len(truth), size=size, rule=matching)
+    return _error(truth, labels, len(truth), size=size, rule=matching)
 
 
-def roc_auc(is_outlier: Numeric, scores: Numeric) -> Array:
+def roc_auc(is_outlier: PerSampleLike, scores: PerSampleLike) -> Scalar:
     """The chance that an outlier scores above an inlier, with ties counted as half.
 
     >>> float(roc_auc([False, False, True, True], [0.1, 0.5, 0.5, 0.9]))
     0.875
     """
-    flags, scores = _checks.real("is_outlier", is_outlier, 1), _checks.real("scores", scores, 1)
+    flags, scores = checks.real("is_outlier", is_outlier, 1), checks.real("scores", scores, 1)
     _same_length(is_outlier=flags, scores=scores)
     if not is_traced(flags) and np.unique(np.asarray(flags)).tolist() != [0, 1]:
         raise ValueError("is_outlier must be boolean, and hold both outliers and inliers")
@@ -61,7 +59,7 @@ def _same_length(**arrays: Array) -> None:
         raise ValueError(f"the lengths must agree, but {lengths}")
 
 
-def _codes(name: str, labels: Numeric, k: int | None) -> tuple[Any, int]:
+def _codes(name: str, labels: PerSampleLike, k: int | None) -> tuple[Any, int]:
     """Number the labels from 1, with 0 for an outlier, and bound their count."""
     labels = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels)
     if labels.ndim != 1 or labels.size == 0:
@@ -77,8 +75,9 @@ def _codes(name: str, labels: Numeric, k: int | None) -> tuple[Any, int]:
     return jnp.where(labels == -1, 0, codes + 1), len(labels) + 1
 
 
+@door
 @compiled
-def _error(truth: Array, labels: Array, n: int, *, size: int, rule: str) -> Array:
+def _error(truth: PerSample, labels: PerSample, n: int, *, size: int, rule: str) -> Scalar:
     real = (jnp.arange(len(truth)) < n).astype(float)
     table = jnp.zeros((size, size)).at[labels, truth].add(real, wrap_negative_indices=False)
     counts = table[1:, 1:]
@@ -89,8 +88,9 @@ def _error(truth: Array, labels: Array, n: int, *, size: int, rule: str) -> Arra
     return jnp.where(table.sum() == n, (n - right - table[0, 0]) / n, jnp.nan)
 
 
+@unpadded_door
 @compiled
-def _auc(flags: Array, scores: Array) -> Array:
+def _auc(flags: PerSample, scores: PerSample) -> Scalar:
     inliers = jnp.sort(jnp.where(flags == 0, scores, jnp.inf))
     below = sum(jnp.searchsorted(inliers, scores, side) / 2 for side in ("left", "right"))
     auc = jnp.sum(flags * below) / (flags.sum() * (1 - flags).sum())

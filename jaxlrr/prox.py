@@ -4,20 +4,19 @@ Each is differentiable in ``M`` and in ``t``, and can be vmapped over either. A 
 raises an error, or gives NaN under ``jit``.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr import _checks
-from jaxlrr._checks import Numeric
-from jaxlrr._linalg import divide, norm, peak
-from jaxlrr._matrix_functions import exact_decomposition, threshold
-from jaxlrr._tracing import precise
+from jaxlrr._door import checks, unpadded_door
+from jaxlrr._math.linalg import finite, nan_unless, peak
+from jaxlrr._math.matrix_functions import exact_decomposition, threshold
+from jaxlrr._math.norms import ERROR_NORMS
+from jaxlrr._math.tracing import compiled
+from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
 
 __all__ = ["frobenius", "l1", "l21", "nuclear"]
 
 
-@precise
-def nuclear(M: Numeric, t: Numeric) -> Array:
+def nuclear(M: DataLike, t: ScalarLike) -> Data:
     """Shrink each singular value of ``M`` towards zero by ``t`` (Algorithm 1, step 1).
 
     Solves ``argmin_W t ||W||_* + ||W - M||_F^2 / 2``.
@@ -25,12 +24,10 @@ def nuclear(M: Numeric, t: Numeric) -> Array:
     >>> nuclear([[4.0, 0.0], [0.0, 1.0]], 2.0).round(3).tolist()
     [[2.0, 0.0], [0.0, 0.0]]
     """
-    M, t = _arguments(M, t, ndim=2)
-    return threshold(M, t, exact_decomposition)[0] + 0 * t
+    return _checked("nuclear", M, t, ndim=2)
 
 
-@precise
-def l21(M: Numeric, t: Numeric) -> Array:
+def l21(M: DataLike, t: ScalarLike) -> Data:
     """Shrink each column of ``M`` towards zero by ``t`` (Lemma 4.1).
 
     Solves ``argmin_W t ||W||_{2,1} + ||W - M||_F^2 / 2``.
@@ -38,14 +35,10 @@ def l21(M: Numeric, t: Numeric) -> Array:
     >>> l21([[3.0], [4.0]], 2.5).ravel().tolist()
     [1.5, 2.0]
     """
-    M, t = _arguments(M, t, ndim=2)
-    unit = peak(jnp.nan_to_num(M, posinf=0, neginf=0))
-    lengths, t = norm(M / unit, axis=0), t / unit
-    return jnp.where((lengths <= t) & (t > 0), 0, M * (1 - divide(t, lengths)) + 0 * t)
+    return _checked("l21", M, t, ndim=2)
 
 
-@precise
-def l1(M: Numeric, t: Numeric) -> Array:
+def l1(M: Numbers, t: ScalarLike) -> Array:
     """Shrink each entry of ``M`` towards zero by ``t``.
 
     Solves ``argmin_W t ||W||_1 + ||W - M||_F^2 / 2``.
@@ -53,12 +46,10 @@ def l1(M: Numeric, t: Numeric) -> Array:
     >>> l1([[3.0, -0.5]], 1.0).tolist()
     [[2.0, 0.0]]
     """
-    M, t = _arguments(M, t)
-    return jnp.where((jnp.abs(M) <= t) & (t > 0), 0, M - jnp.sign(M) * t)
+    return _checked("l1", M, t)
 
 
-@precise
-def frobenius(M: Numeric, t: Numeric) -> Array:
+def frobenius(M: Numbers, t: ScalarLike) -> Array:
     """Scale ``M`` by ``1 / (1 + 2 t)``.
 
     Solves ``argmin_W t ||W||_F^2 + ||W - M||_F^2 / 2``.
@@ -66,11 +57,18 @@ def frobenius(M: Numeric, t: Numeric) -> Array:
     >>> frobenius([[3.0, -1.0]], 0.5).tolist()
     [[1.5, -0.5]]
     """
-    M, t = _arguments(M, t)
-    return M / (1 + 2 * t)
+    return _checked("frobenius", M, t)
 
 
-def _arguments(M: Numeric, t: Numeric, ndim: int | None = None) -> tuple[Array, Array]:
-    M = jnp.asarray(_checks.real("M", M, ndim))
-    t = _checks.positive("t", t, M.dtype, or_zero=True)
-    return M, t * jnp.where(t >= 0, 1, jnp.nan)
+def _checked(name: str, M: Numbers, t: ScalarLike, ndim: int | None = None) -> Array:
+    M = checks.real("M", M, ndim)
+    return _prox(M, checks.positive("t", t, M.dtype, or_zero=True), name=name)
+
+
+@unpadded_door
+@compiled
+def _prox(M: Array, t: Scalar, *, name: str) -> Array:
+    if name == "nuclear":
+        return threshold(M, t, exact_decomposition)[0] * nan_unless(t >= 0)
+    unit = peak(finite(M)) if name == "l21" else 1  # Only this one squares the entries.
+    return ERROR_NORMS[name].prox(M / unit, t / unit) * unit * nan_unless(t >= 0)

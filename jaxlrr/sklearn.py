@@ -5,8 +5,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from jaxlrr import _checks
-from jaxlrr._clustering.cluster import cluster
+from jaxlrr._api.clustering import cluster
+from jaxlrr._door import checks
 from jaxlrr._extras import require
 
 require("sklearn", "sklearn")
@@ -71,7 +71,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         options = self.get_params()
         k, state = options.pop("n_clusters"), options.pop("random_state")
         if k is not None:
-            _checks.integer(f"n_clusters, for n_samples={len(X)},", k, 1, len(X))
+            checks.integer(f"n_clusters, for n_samples={len(X)},", k, 1, len(X))
         seed = 0 if state is None else check_random_state(state).randint(2**31 - 1)
         self.result_ = result = cluster(X.T, k, key=jax.random.key(seed), **options)
         self.labels_ = np.array(result.labels)

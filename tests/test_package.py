@@ -1,6 +1,7 @@
 """What a user gets on installing and importing."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -36,3 +37,12 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     printed = python("-m", "jaxlrr", "demo", **outside).stdout
     assert "30 flagged" in printed
     assert "0.00%" in printed
+
+
+def test_inner_code_never_passes_a_door():
+    for folder in ("_math", "_engine", "_problems", "_clustering"):
+        source = "".join(path.read_text() for path in (ROOT / "jaxlrr" / folder).glob("*.py"))
+        imported = set(re.findall(r"^(?:from|import) (jaxlrr(?:\.\w+)?)", source, re.MULTILINE))
+        inner = "_math", "_engine", "_problems", "_clustering", "_solution", "_types"
+        assert imported
+        assert imported <= {f"jaxlrr.{name}" for name in inner}

@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 from typing import NoReturn
 
+from jaxlrr.io._budget import MAX_BYTES
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -44,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     reading.add_argument("--encoding", help="the text encoding of a table")
     reading.add_argument(
-        "--max-bytes", type=int, default=2**31, help="the most memory to read into"
+        "--max-bytes", type=int, default=MAX_BYTES, help="the most memory to read into"
     )
     return top
 

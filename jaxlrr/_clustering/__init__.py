@@ -1,1 +1,1 @@
-"""From a solution to labels: affinity, spectral clustering, outliers and model selection."""
+"""From a solution to labels: embedding, eigenvectors, cut, outliers and the search."""

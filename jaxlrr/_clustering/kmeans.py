@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._linalg import divide, eps
+from jaxlrr._math.linalg import divide, eps
+from jaxlrr._math.tracing import varying_alike, while_loop
 
 _RESTARTS = 10
 _SEED_TRIALS = 6
@@ -14,7 +15,7 @@ _MAX_STEPS = 100
 _SAMPLE = 8192
 
 
-def kmeans(points: Array, k: Array, key: Array) -> Array:
+def kmeans(points: Array, k: Array | int, key: Array) -> Array:
     """Label the rows of ``points`` with ``k`` clusters, at most as many as it has columns.
 
     Zero rows carry no weight, so padding changes neither the centres nor the random draws.
@@ -48,11 +49,11 @@ def _distances(points: Array, centres: Array, k: Array | int) -> Array:
     return jnp.where(jnp.arange(len(centres)) < k, squares, jnp.inf)
 
 
-def _nearest(points: Array, centres: Array, k: Array) -> Array:
+def _nearest(points: Array, centres: Array, k: Array | int) -> Array:
     return jnp.argmin(_distances(points, centres, k), 1).astype(jnp.int32)
 
 
-def _seed(points: Array, weights: Array, k: Array, key: Array) -> Array:
+def _seed(points: Array, weights: Array, k: Array | int, key: Array) -> Array:
     """Draw a few points by squared distance for each centre, and keep the one that helps most."""
     width = points.shape[1]
     draws = jax.random.uniform(key, (width, _SEED_TRIALS), jnp.float32)
@@ -66,10 +67,10 @@ def _seed(points: Array, weights: Array, k: Array, key: Array) -> Array:
         return centres.at[i].set(trials[best]), options[:, best]
 
     start = jnp.zeros((width, width), points.dtype), jnp.full_like(weights, jnp.inf)
-    return lax.fori_loop(jnp.zeros_like(k), k, add, start)[0]
+    return lax.fori_loop(jnp.zeros_like(k), k, add, varying_alike(start))[0]
 
 
-def _lloyd(points: Array, weights: Array, centres: Array, k: Array) -> Array:
+def _lloyd(points: Array, weights: Array, centres: Array, k: Array | int) -> Array:
     def move(state: tuple) -> tuple:
         centres, _, count = state
         members = (_nearest(points, centres, k) == jnp.arange(len(centres))[:, None]) * weights
@@ -78,4 +79,4 @@ def _lloyd(points: Array, weights: Array, centres: Array, k: Array) -> Array:
         return moved, jnp.any(moved != centres), count + 1
 
     start = centres, jnp.array(True), 0
-    return lax.while_loop(lambda state: state[1] & (state[2] < _MAX_STEPS), move, start)[0]
+    return while_loop(lambda state: state[1] & (state[2] < _MAX_STEPS), move, start)[0]

@@ -1,23 +1,25 @@
 """Choose ``lam`` and ``k`` without labels, from a path over the useful range of ``lam``."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._closed_forms import useful_range
 from jaxlrr._clustering import subspaces
+from jaxlrr._clustering.cut import normalised_cut
+from jaxlrr._clustering.eigenvectors import MAX_DENSE, Spectrum
+from jaxlrr._clustering.embedding import Factors
 from jaxlrr._clustering.kmeans import spread
-from jaxlrr._clustering.outliers import automatic_threshold, lengths
+from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.segment import Settings, canonical_order, spectrum_of
-from jaxlrr._clustering.spectral import normalised_cut
-from jaxlrr._clustering.spectrum import MAX_DENSE, Spectrum
-from jaxlrr._linalg import divide, finite
-from jaxlrr._padding import resize
+from jaxlrr._engine.task import Reduction, reduce
+from jaxlrr._math.linalg import divide, finite, lengths
+from jaxlrr._math.tracing import compiled
+from jaxlrr._problems.closed_forms import useful_range
+from jaxlrr._problems.frame import Request, fit
 from jaxlrr._solution import Solution
-from jaxlrr._solve import solve_path
-from jaxlrr._tracing import compiled
 
 _CANDIDATES = 16
 # The candidates' places in the range of log(lam). Below them Z has too low a rank to cluster.
@@ -52,17 +54,35 @@ class Survey(NamedTuple):
     spectra: Spectrum
 
 
-def survey(X: Array, kept: Any, key: Array, settings: Settings, options: dict[str, Any]) -> Survey:
+@compiled
+def survey(
+    request: Request, data: Reduction, flagged: Array, key: Array, *, settings: Settings
+) -> Survey:
     """Solve along the grid, on a sample if the data is large."""
-    n, method = X.shape[1], options.get("method", "admm")
-    X, kept, lams = _sample_and_grid(X, kept, key, error=options.get("error", "l21"))
-    share = X.shape[1] / n
-    options = {**options, "init": None}
-    if options.get("tol") is None and method == "admm":
-        options["tol"] = 1e-4  # Labels settle long before the objective does.
-    if options.get("noise") is not None:
-        options["noise"] = options["noise"] * share**0.5
-    return _survey(X, kept, lams, solve_path(X, lams, **options), share, key, settings=settings)
+    request, data = lax.stop_gradient((request, data))
+    chosen = canonical_order(request.X)[spread(key, len(flagged), MAX_DENSE)]
+    X, kept, share = request.X[:, chosen], ~flagged[chosen], len(chosen) / len(flagged)
+    svd = data.svd._replace(Vt=data.svd.Vt[:, chosen])
+    data = data._replace(X=data.X[:, chosen], svd=svd) if share == 1 else reduce(X)
+    low, high = (jnp.log(end) for end in useful_range(data, request.error))
+    places = jnp.linspace(_FIRST, _LAST, _CANDIDATES, dtype=X.dtype)
+    # The range is one point for orthogonal samples of equal length, and empty for zero data.
+    lams = jnp.exp(finite(low + places * jnp.maximum(high - low, jnp.log(4.0))))
+    noise = None if request.noise is None else request.noise * share**0.5
+    path = fit(dataclasses.replace(request, X=X, lam=lams, noise=noise, init=None), data)
+    sizes, order = lengths(X), jnp.arange(X.shape[1])
+
+    def study(sol: Solution) -> tuple[Array, Array, Spectrum]:
+        errors = lengths(sol.E)
+        inliers = kept & (sizes > 0) & (errors <= automatic_threshold(errors, sizes))
+        rank = jnp.sum((sol.AV.T @ sol.dual) * sol.W)
+        clustered = inliers if settings.drop_outliers else kept & (sizes > 0)
+        spectrum = spectrum_of(Factors(sol.V, sol.W), clustered, order, key, settings)
+        return finite(rank), inliers, spectrum
+
+    usable = jnp.isfinite(path.objective) & jnp.any(path.W, (1, 2))
+    # The error term grows with the number of samples, and the nuclear norm does not.
+    return Survey(X, lams * share, usable, *lax.map(study, path))
 
 
 @compiled
@@ -94,7 +114,7 @@ def choose_lam(
 
     def judge(candidate: tuple[Spectrum, Array]) -> tuple[Array, Array]:
         spectrum, inliers = candidate
-        spectrum = spectrum._replace(vectors=resize(spectrum.vectors, (settings.width,)))
+        spectrum = spectrum._replace(vectors=spectrum.vectors[:, : settings.width])
         labels = jnp.where(inliers, normalised_cut(spectrum, k, key, settings.embedding), -1)
         table = subspaces.distances(samples, labels, frame.ridge, k, settings.width)
         return subspaces.ambiguity(table, labels, k), labels
@@ -115,42 +135,3 @@ def _changes(members: Array) -> Array:
     tables = members[:-1].mT @ members[1:]
     stay = jnp.minimum(tables.max(1).sum(1), tables.max(2).sum(1))
     return 1 - divide(stay, tables.sum((1, 2)))
-
-
-@compiled
-def _sample_and_grid(
-    X: Array, kept: Array, key: Array, *, error: str
-) -> tuple[Array, Array, Array]:
-    X = lax.stop_gradient(X)
-    chosen = canonical_order(X)[spread(key, X.shape[1], MAX_DENSE)]
-    X = X[:, chosen]
-    low, high = (jnp.log(end) for end in useful_range(X, error=error))
-    places = jnp.linspace(_FIRST, _LAST, _CANDIDATES, dtype=X.dtype)
-    # The range is one point for orthogonal samples of equal length, and empty for zero data.
-    span = jnp.maximum(high - low, jnp.log(4.0))
-    return X, kept[chosen], jnp.exp(finite(low + places * span))
-
-
-@compiled
-def _survey(
-    X: Array,
-    kept: Array,
-    lams: Array,
-    path: Solution,
-    share: float,
-    key: Array,
-    *,
-    settings: Settings,
-) -> Survey:
-    sizes, order = lengths(X), jnp.arange(X.shape[1])
-
-    def study(sol: Solution) -> tuple[Array, Array, Spectrum]:
-        errors = lengths(sol.E)
-        inliers = kept & (sizes > 0) & (errors <= automatic_threshold(errors, sizes))
-        rank = jnp.sum((sol.AV.T @ sol.dual) * sol.W)
-        clustered = inliers if settings.drop_outliers else kept & (sizes > 0)
-        return finite(rank), inliers, spectrum_of(sol.V, sol.W, clustered, order, key, settings)
-
-    usable = jnp.isfinite(path.objective) & jnp.any(path.W, (1, 2))
-    # The error term grows with the number of samples, and the nuclear norm does not.
-    return Survey(X, lams * share, usable, *lax.map(study, path))

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._clustering.affinity import embedding
-from jaxlrr._clustering.outliers import automatic_threshold, lengths
-from jaxlrr._clustering.spectral import normalised_cut, renumbered
-from jaxlrr._clustering.spectrum import Spectrum, embedded_spectrum
-from jaxlrr._linalg import peak
+from jaxlrr._clustering.cut import normalised_cut, renumbered
+from jaxlrr._clustering.eigenvectors import Spectrum, embedded_spectrum
+from jaxlrr._clustering.embedding import Factors, embedding
+from jaxlrr._clustering.outliers import automatic_threshold
+from jaxlrr._math.linalg import lengths, peak
+from jaxlrr._math.tracing import compiled
 from jaxlrr._solution import Status
-from jaxlrr._tracing import compiled
 
 
 class Settings(NamedTuple):
@@ -25,15 +25,6 @@ class Settings(NamedTuple):
     drop_outliers: bool
 
 
-class Segmentation(NamedTuple):
-    """Labels, with the scores and the threshold that left outliers out."""
-
-    labels: Array
-    outlier_scores: Array
-    outlier_threshold: Array
-    status: Array
-
-
 def canonical_order(X: Array) -> Array:
     """An order of the samples that depends on their values alone, and not on their units.
 
@@ -43,46 +34,41 @@ def canonical_order(X: Array) -> Array:
     return jnp.argsort(jnp.sin(jnp.arange(1, len(X) + 1, dtype=X.dtype)) @ (X / peak(X)))
 
 
-def spectrum_of(
-    V: Array | None, W: Array, kept: Array, order: Array, key: Array, settings: Settings
-) -> Spectrum:
+def spectrum_of(Z: Factors, kept: Array, order: Array, key: Array, settings: Settings) -> Spectrum:
     """The spectrum of the affinity among the ``kept`` samples, taken in ``order``."""
-    rows = (embedding(V, W) * kept[:, None])[order]
+    rows = (embedding(Z) * kept[:, None])[order]
     return embedded_spectrum(rows, settings.power, settings.width, key, settings.max_dense)
 
 
 @compiled
 def segment(
     X: Array,
-    V: Array | None,
-    W: Array,
+    Z: Factors,
     E: Array,
     status: Array,
-    outliers: Array | None,
+    flagged: Array,
+    threshold: Array | None,
     k: Array,
     key: Array,
     *,
     settings: Settings,
-) -> Segmentation:
-    """Label the samples. ``outliers`` is a mask, a threshold, or ``None`` to find a threshold."""
+) -> tuple[Array, Array, Array, Array]:
+    """The labels, the outlier scores, their threshold (found if ``None``) and the status."""
     scores = lengths(E)
-    X, V, W, errors = jax.lax.stop_gradient((X, V, W, scores))
+    X, Z, errors = jax.lax.stop_gradient((X, Z, scores))
     sizes = lengths(X)
-    if outliers is not None and outliers.ndim == 1:
-        threshold, flagged = jnp.full((), jnp.inf, X.dtype), outliers
-    else:
-        threshold = automatic_threshold(errors, sizes) if outliers is None else outliers
-        flagged = errors > threshold
+    threshold = automatic_threshold(errors, sizes) if threshold is None else threshold
+    flagged |= errors > threshold
 
     order = canonical_order(X)
-    spectrum = spectrum_of(V, W, (sizes > 0) & ~flagged, order, key, settings)
+    spectrum = spectrum_of(Z, (sizes > 0) & ~flagged, order, key, settings)
     labels = (
         jnp.zeros(len(order), jnp.int32)
         .at[order]
         .set(normalised_cut(spectrum, k, key, settings.embedding))
     )
-    status = jnp.where(jnp.any(W) | ~jnp.any(X), status, int(Status.ZERO_REPRESENTATION))
+    status = jnp.where(jnp.any(Z.W) | ~jnp.any(X), status, int(Status.ZERO_REPRESENTATION))
     status = jnp.where(threshold >= 0, status, int(Status.INVALID_INPUT))
     usable = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_ITER))
     labels = renumbered(jnp.where(usable & ~flagged, labels, -1), settings.width)
-    return Segmentation(labels, scores, threshold, status)
+    return labels, scores, threshold, status

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxlrr._linalg import divide, eps, norm, peak, skinny_svd
+from jaxlrr._math.linalg import divide, eps, norm, peak, skinny_svd
 
 # Principal directions past these cost time and hold mostly noise.
 _DIRECTIONS = 128
@@ -57,7 +57,7 @@ def distances(
             leverage /= jnp.maximum(1 - leverage * members, eps(R))
         return table.at[cluster].set(jnp.where(count > 0, jnp.sqrt(count * leverage), jnp.inf))
 
-    table = jnp.full((width, queries.shape[1]), jnp.inf, samples.dtype)
+    table = jnp.full_like(samples, jnp.inf, shape=(width, queries.shape[1]))
     return lax.fori_loop(jnp.zeros_like(k), k, add, table)
 
 

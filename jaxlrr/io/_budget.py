@@ -1,5 +1,8 @@
 """The readers' error, and their limit on memory."""
 
+#: The default bound on the memory that a file may take once read.
+MAX_BYTES = 2**31
+
 
 class FileError(Exception):
     """What is wrong with a file. `load` adds its name."""

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from jaxlrr import _checks
+from jaxlrr._door import checks
 from jaxlrr.io import _arrays, _table
-from jaxlrr.io._budget import Budget, FileError
+from jaxlrr.io._budget import MAX_BYTES, Budget, FileError
 from jaxlrr.io._select import Dataset, select
 
 _READERS = {".mat": _arrays.read_mat, ".npy": _arrays.read_npy, ".npz": _arrays.read_npz}
@@ -21,7 +21,7 @@ def load(
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    max_bytes: int = 2**31,
+    max_bytes: int = MAX_BYTES,
 ) -> Dataset:
     """Read a ``.mat``, ``.npy``, ``.npz``, ``.csv``, ``.tsv`` or ``.txt`` file. Never unpickles.
 
@@ -44,9 +44,9 @@ def load(
     """
     path, suffix = Path(path), Path(path).suffix.lower()
     if samples is not None:
-        _checks.option("samples", samples, ("rows", "columns"))
+        checks.option("samples", samples, ("rows", "columns"))
     if decimal is not None:
-        _checks.option("decimal", decimal, (".", ","))
+        checks.option("decimal", decimal, (".", ","))
     budget = Budget(max_bytes)
     try:
         if not path.is_file():

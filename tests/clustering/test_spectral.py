@@ -64,3 +64,9 @@ def test_landmarks_match_the_dense_path_and_form_no_square_matrix():
 def test_estimate_k_on_a_large_solution():
     X = subspaces(d=30, k=5, dim=4, each=500, noise=0.05)[0].astype(np.float32)
     assert jaxlrr.estimate_k(jaxlrr.solve(X, 0.02)) == 5
+
+
+@pytest.mark.parametrize("implementation", ["threefry2x32", "rbg", "unsafe_rbg"])
+def test_old_style_keys_of_any_implementation(implementation):
+    key = jax.random.PRNGKey(3, impl=implementation)
+    assert segmentation_error(TRUTH, jaxlrr.spectral_clustering(W, 4, key)) == 0

@@ -3,12 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPT = Path(__file__).with_name("sharded.py")
 
-
-def run_together(*argument_lists):
+def run_together(*argument_lists, script="sharded.py"):
+    path = Path(__file__).with_name(script)
     processes = [
-        subprocess.Popen([sys.executable, SCRIPT, *arguments], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([sys.executable, path, *arguments], stdout=subprocess.PIPE, text=True)
         for arguments in argument_lists
     ]
     try:
@@ -28,3 +27,7 @@ def test_two_processes_on_loopback_match_one():
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
     assert run_together([port, "0"], [port, "1"]) == [["ok"], ["ok"]]
+
+
+def test_results_lie_where_the_arguments_do():
+    assert run_together([], script="placement.py") == [["ok"]]

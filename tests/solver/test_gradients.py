@@ -173,4 +173,4 @@ def test_derivatives_that_are_not_offered_say_so():
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         jax.hessian(lambda lam: jaxlrr.solve(WIDE, lam).objective)(0.7)
     with pytest.raises(NotImplementedError, match="models offers no derivatives"):
-        jax.grad(lambda lam: jaxlrr.models.rpca(WIDE, lam).objective)(0.7)
+        jax.grad(lambda lam: jaxlrr.models.lrsc(WIDE, lam).objective)(0.7)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlrr
-from experiments.numpy_rivals import algorithm_1
+from experiments.benchmarks.numpy_rivals import algorithm_1
 from tests.oracles import ERRORS, close, cvx_lrr, lrr_objective, nuclear, penalty, subspaces
 
 rng = np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""Speed, scale, trust and accuracy at the default settings."""

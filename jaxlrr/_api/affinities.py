@@ -1,0 +1,96 @@
+"""From a representation to the affinity between samples (equation 12)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxlrr._api.requests import request
+from jaxlrr._clustering.embedding import Factors, embedding, kernel
+from jaxlrr._door import checks, door
+from jaxlrr._math.linalg import nan_unless
+from jaxlrr._math.tracing import compiled
+from jaxlrr._problems import frame
+from jaxlrr._solution import Solution, SparseSolution
+from jaxlrr._types import Affinity, DataLike, Numbers, Scalar, ScalarLike
+
+_INSTEAD = "Use jaxlrr.cluster, which never forms it, or raise max_entries."
+
+
+def affinity(
+    sol: Solution | Numbers, power: ScalarLike = 4, *, max_entries: float = checks.MAX_DENSE_ENTRIES
+) -> Affinity:
+    """The n x n affinity ``|u_i . u_j|^power``, for the unit rows ``u_i`` of ``U Sigma^(1/2)``.
+
+    Args:
+        sol: A `Solution`, or a plain ``Z = U Sigma V^T``. If ``Z`` is not square, its rows
+            are not the samples, and ``V`` takes the place of ``U``.
+        power: The paper prints 2, but its results come from 4.
+        max_entries: Refuse a result with more entries than this.
+
+    >>> affinity([[0.5, 0.5, 0.0], [0.5, 0.5, 0.0], [0.0, 0.0, 1.0]]).round(3).tolist()
+    [[1.0, 1.0, 0.0], [1.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
+    """
+    V, W = factors(sol)
+    power = checks.positive("power", power, W.dtype)
+    checks.dense_size("The affinity", (W.shape[1],) * 2, max_entries, _INSTEAD)
+    return _symmetrised(W) if isinstance(sol, SparseSolution) else _affinity(Factors(V, W), power)
+
+
+def relaxed_affinity(
+    X: DataLike,
+    lam: ScalarLike,
+    *,
+    power: ScalarLike = 4,
+    smoothing: ScalarLike = 1e-2,
+    max_entries: float = checks.MAX_DENSE_ENTRIES,
+    **options: Any,
+) -> Affinity:
+    """``affinity(solve(X, lam))``, softened so that it can be trained through.
+
+    The embedding's Gram matrix is ``K = (Z Z^T)^(1/2)``. Here each singular value ``s`` of ``Z``
+    enters as ``s^4 / (s^2 + smoothing^2)^(3/2)``, which softens both the rank cut and the square
+    root, and rows are normalised by ``sqrt(K_ii + smoothing^2 mean(K_ii))``. The result is
+    differentiable in ``X``, ``lam`` and ``power``, and tends to `affinity` as ``smoothing`` goes
+    to 0. If the solver fails it is NaN. Other ``options`` go to `solve`.
+
+    >>> relaxed_affinity([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0)[0].round(2).tolist()
+    [1.0, 1.0, 0.0]
+    """
+    checked = request(X, lam, **options)
+    dtype, n = checked.X.dtype, checked.X.shape[1]
+    power = checks.positive("power", power, dtype)
+    smoothing = checks.positive("smoothing", smoothing, dtype)
+    checks.dense_size("The affinity", (n, n), max_entries, _INSTEAD)
+    return _relaxed_affinity(checked, power, smoothing, n)
+
+
+def factors(sol: Solution | Numbers) -> Factors:
+    """The checked factors of a single solution, or of a plain ``Z``."""
+    if not isinstance(sol, Solution):
+        Z = checks.matrix("Z", sol)
+        # Z and its transpose swap their singular vectors, and a square Z needs the left ones.
+        return Factors(None, Z.T if len(Z) == Z.shape[1] else Z)
+    if sol.W.ndim != 2:
+        raise ValueError(f"sol is a stack of {sol.W.shape[:-2]} solutions: use jax.vmap over it")
+    return Factors(sol.V if len(sol.V) == sol.W.shape[1] else None, sol.W)
+
+
+@door
+@compiled
+def _affinity(Z: Factors, power: Scalar) -> Affinity:
+    rows = embedding(Z)
+    return kernel(rows, rows, power) * nan_unless(power > 0)
+
+
+@door
+@compiled
+def _relaxed_affinity(checked: frame.Request, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
+    sol = frame.fit(checked)
+    rows = embedding(Factors(sol.V if checked.A is None else None, sol.W), smoothing, n)
+    return kernel(rows, rows, power) * nan_unless((power > 0) & sol.converged)
+
+
+@door
+@compiled
+def _symmetrised(Z: Affinity) -> Affinity:
+    return jnp.abs(Z) + jnp.abs(Z.T)

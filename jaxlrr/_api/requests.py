@@ -1,0 +1,87 @@
+"""Check the arguments of any solver, and run it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlrr._door import checks, door
+from jaxlrr._engine.loop import Stop
+from jaxlrr._math.norms import ERROR_NORMS
+from jaxlrr._math.tracing import is_traced
+from jaxlrr._problems import frame
+from jaxlrr._problems.algorithm_1 import algorithm_1
+from jaxlrr._problems.frame import Model, Request
+from jaxlrr._problems.lrr import lrr
+from jaxlrr._solution import Solution
+from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
+
+_METHODS = {
+    "admm": Model(lrr),
+    "inexact_alm": Model(
+        algorithm_1,
+        no_derivative="method='inexact_alm' has no derivative, because its early stop is no "
+        "optimum: use method='admm'",
+    ),
+}
+
+
+def request(
+    X: DataLike,
+    lam: Numbers,
+    model: Model | None = None,
+    path: bool = False,
+    /,
+    *,
+    dictionary: DictionaryLike | None = None,
+    error: str = "l21",
+    method: str = "admm",
+    noise: ScalarLike | None = None,
+    tol: ScalarLike | None = None,
+    max_iter: Any = None,
+    init: Solution | None = None,
+) -> Request:
+    """The options of `jaxlrr.solve`, checked and with their defaults, for ``model`` or for LRR."""
+    X, A = checks.matrix("X", X), None
+    if dictionary is not None:
+        A = checks.matrix("dictionary", dictionary)
+        if len(A) != len(X):
+            raise ValueError(
+                "dictionary must have as many rows as X, "
+                f"but their shapes are {A.shape} and {X.shape}"
+            )
+        dtype = max(X.dtype, A.dtype)
+        X, A = checks.matrix("X", X, dtype), checks.matrix("dictionary", A, dtype)
+    lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
+    g = ERROR_NORMS[checks.option("error", error, ERROR_NORMS)]
+    papers = checks.option("method", method, _METHODS) == "inexact_alm"
+    if noise is not None:
+        if papers:
+            raise ValueError("noise needs method='admm': Algorithm 1 has no noise term")
+        noise = checks.positive("noise", noise, X.dtype, or_zero=True)
+    if init is not None:
+        _check_init(init, X.shape[0], X.shape[1], (X if A is None else A).shape[1])
+
+    if tol is None:  # Algorithm 1 has the paper's epsilon, or what float32 can reach.
+        single, double = (1e-5, 1e-8) if papers else (1e-4, 1e-6)
+        tol = double if X.dtype == np.float64 else single
+    if max_iter is None:
+        quick = papers or (model is None and error != "l1" and noise is None)
+        max_iter = 1_000 if quick else 20_000
+    if not is_traced(max_iter):
+        max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
+    stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
+    return Request(X, A, lam, noise, init, stop, model or _METHODS[method], g)
+
+
+#: Answer a request.
+answer = door(frame.fit)
+
+
+def _check_init(init: object, d: int, n: int, m: int) -> None:
+    if type(init) is not Solution:
+        raise TypeError(f"init must be a Solution from solve, but got {type(init).__name__}")
+    if init.E.shape != (d, n) or init.V.shape != (m, min(d, m)):
+        raise ValueError(
+            f"init has the wrong shape: it solves data of shape {init.E.shape} with "
+            f"{init.V.shape[-2]} atoms, but X has shape {(d, n)} and the dictionary {m} atoms"
+        )

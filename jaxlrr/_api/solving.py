@@ -1,0 +1,111 @@
+"""Low-rank representation at one ``lam``, along a path of them, and in closed form."""
+
+from typing import Any
+
+from jaxlrr._api.requests import answer, request
+from jaxlrr._door import checks, door
+from jaxlrr._engine.task import reduce
+from jaxlrr._math.norms import ERROR_NORMS
+from jaxlrr._math.tracing import compiled
+from jaxlrr._problems.closed_forms import pseudoinverse, useful_range
+from jaxlrr._problems.frame import Model
+from jaxlrr._solution import Solution
+from jaxlrr._types import Data, DataLike, DictionaryLike, Numbers, Scalar, ScalarLike
+
+_CLEAN = Model(lambda task, init, stop: pseudoinverse(task.data))
+
+
+def solve(
+    X: DataLike,
+    lam: ScalarLike,
+    *,
+    dictionary: DictionaryLike | None = None,
+    error: str = "l21",
+    method: str = "admm",
+    noise: ScalarLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+) -> Solution:
+    """Minimise ``||Z||_* + lam ||E||`` subject to ``X = A Z + E`` (problem 7 of the paper).
+
+    The result is differentiable in ``X``, ``lam``, ``dictionary`` and ``noise``.
+
+    Args:
+        X: The d x n data. Samples are columns.
+        lam: The weight of the error. `lam_range` gives the useful values.
+        dictionary: The d x m matrix ``A``; ``X`` itself by default.
+        error: ``"l21"`` for outliers and corrupted samples, ``"l1"`` for corrupted entries, or
+            ``"frobenius"`` (``||E||_F^2``) for Gaussian noise.
+        method: ``"admm"``, which stops on a duality gap, or ``"inexact_alm"``, the paper's
+            Algorithm 1, which stops on feasibility and so short of the optimum.
+        noise: Relax the constraint to ``||X - A Z - E||_F <= noise`` (section V-C).
+        tol: The relative duality gap to reach: 1e-4 in float32 and 1e-6 in float64 by default.
+            For Algorithm 1 it is the paper's epsilon: 1e-5 and 1e-8.
+        max_iter: The most steps: 1,000 by default, or 20,000 with ``"l1"`` or ``noise``.
+        init: An earlier solution of the same shape to start from.
+
+    >>> sol = solve([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0)
+    >>> bool(sol.converged), round(float(sol.objective), 3)
+    (True, 2.0)
+    """
+    shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
+    return answer(request(X, lam, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init))
+
+
+def solve_path(
+    X: DataLike,
+    lams: Numbers,
+    *,
+    dictionary: DictionaryLike | None = None,
+    error: str = "l21",
+    method: str = "admm",
+    noise: ScalarLike | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+) -> Solution:
+    """Solve for each of ``lams`` in turn, and stack the solutions on a leading axis.
+
+    The dictionary is factorised once, and each solve starts from the ones before it, so sorted
+    values are fastest. The options are those of `solve`.
+
+    >>> path = solve_path([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], [0.1, 1.0, 10.0])
+    >>> path.Z.shape, path.converged.tolist()
+    ((3, 3, 3), [True, True, True])
+    """
+    shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
+    return answer(
+        request(X, lams, None, True, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init)
+    )
+
+
+def solve_clean(X: DataLike, dictionary: DictionaryLike | None = None) -> Solution:
+    """Minimise ``||Z||_*`` subject to ``X = A Z``: that is ``Z = pinv(A) X`` (Theorem 4.1).
+
+    With ``A = X`` it is the shape interaction matrix ``V V^T`` (Theorem 5.1). If the dictionary
+    does not span ``X``, the status is ``INFEASIBLE`` and ``E`` holds the remainder.
+
+    >>> solve_clean([[1.0, 1.0]]).Z.round(3).tolist()
+    [[0.5, 0.5], [0.5, 0.5]]
+    """
+    return answer(request(X, 1, _CLEAN, dictionary=dictionary, tol=0))
+
+
+def lam_range(X: DataLike) -> tuple[Scalar, Scalar]:
+    """The values of ``lam`` between which ``solve(X, lam)`` changes.
+
+    ``Z = 0`` exactly when ``lam <= lam_min = 1 / ||X^T Xn||_2``, where ``Xn`` is ``X`` with unit
+    columns. ``E = 0`` exactly when ``lam >= lam_max = max_j ||S^-1 v_j||``. Both hold at every
+    ``lam`` for an all-zero ``X``, which gives ``(inf, 0)``. The result carries no derivative.
+
+    >>> [round(float(lam), 3) for lam in lam_range([[2.0, 0.0], [0.0, 0.5]])]
+    [0.5, 2.0]
+    """
+    return _lam_range(checks.matrix("X", X))
+
+
+@door
+@compiled
+def _lam_range(X: Data) -> tuple[Scalar, Scalar]:
+    return useful_range(reduce(X), ERROR_NORMS["l21"])

@@ -1,0 +1,65 @@
+"""Embed the samples, so that their affinity is a power of their cosines (equation 12)."""
+
+from functools import partial
+from typing import Annotated, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrr._math.linalg import nan_unless, peak
+from jaxlrr._math.matrix_functions import gram_function
+from jaxlrr._types import Coordinates, Scalar
+
+# Singular values of Z below this fraction of the largest are dropped.
+_RANK_CUT = 1e-4
+# Rows of the embedding with a squared length below this fraction of the largest are not
+# stretched to unit length. An outlier's row is zero but for the solver's error, and stays so.
+_ROW_FLOOR = 1e-6
+
+Rows = Annotated[Array, "n r"]
+
+
+class Factors(NamedTuple):
+    """``Z = V W``, with no ``V`` when the rows of ``Z`` are not the samples."""
+
+    V: Rows | None
+    W: Coordinates
+
+
+def embedding(Z: Factors, smoothing: Scalar | None = None, n: int = 1) -> Rows:
+    """One row for each sample, with the inner products of the unit rows of ``U Sigma^(1/2)``.
+
+    For ``Z = V W`` these are ``V (W W^T)^(1/4)``, which needs no singular vector. Without ``V``
+    the samples are the columns of ``Z`` alone, and ``W^T (W W^T)^(-1/4)`` embeds those.
+    ``smoothing`` needs the true number ``n`` of samples.
+    """
+    V, W = Z
+    if smoothing is None:
+        W = W / peak(W)
+    parameter = jnp.asarray(_RANK_CUT, W.dtype) if smoothing is None else smoothing
+    root = partial(_cut_power if smoothing is None else _soft_power, -0.25 if V is None else 0.25)
+    rows = (W.T if V is None else V) @ gram_function(root, W, parameter)
+    squares = jnp.sum(rows * rows, 1, keepdims=True)
+    lift = 0 if smoothing is None else smoothing**2 * squares.sum() / n
+    squares = jnp.maximum(squares, _ROW_FLOOR * squares.max()) + lift
+    return rows / jnp.sqrt(jnp.where(squares == 0, 1, squares)) * nan_unless(jnp.isfinite(W).all())
+
+
+def quarter_root(W: Array) -> Array:
+    """``(W W^T)^(1/4)``, after the rank cut."""
+    return gram_function(partial(_cut_power, 0.25), W, jnp.asarray(_RANK_CUT, W.dtype))
+
+
+def kernel(rows: Array, others: Array, power: Array | float) -> Array:
+    """The affinity between two sets of embedded samples."""
+    cosines = rows @ others.T
+    return jnp.where(cosines == 0, 0, jnp.abs(jnp.where(cosines == 0, 1, cosines)) ** power)
+
+
+def _cut_power(exponent: float, squares: Array, cut: Array) -> Array:
+    kept = squares > cut**2 * squares.max()
+    return jnp.where(kept, jnp.where(kept, squares, 1) ** exponent, 0)
+
+
+def _soft_power(exponent: float, squares: Array, smoothing: Array) -> Array:
+    return squares * (squares + smoothing**2) ** (exponent - 1)

@@ -1,0 +1,1 @@
+"""The iteration, the certificate and the derivative that every convex model shares."""

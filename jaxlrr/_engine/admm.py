@@ -1,0 +1,125 @@
+"""The two-block method (ADMM as Douglas-Rachford splitting), stopped on a duality gap.
+
+first  = fit(T)
+second = shrink(2 first - T)
+T     += RELAXATION (second - first)
+
+At a fixed point ``first = second`` is the optimum, with the multiplier ``penalty (first - T)``.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrr._engine import anderson
+from jaxlrr._engine.loop import Stop, iterate
+from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
+from jaxlrr._engine.task import Point
+from jaxlrr._math.linalg import divide, eps, norm
+from jaxlrr._solution import Report
+from jaxlrr._types import Blocks, Scalar
+
+RELAXATION = 1.6
+
+
+class _State(NamedTuple):
+    trial: Trial
+    history: anderson.History
+    penalty: Array  # For the next step.
+    objectives: Array  # Of the candidates, at the last measurement.
+    excess: Scalar
+
+
+def second_step(problem: Splitting, T: Blocks, penalty: Array, first: Fit) -> Trial:
+    """Reflect ``T`` through the first step, and shrink."""
+    reflected = jax.tree.map(lambda x, t: 2 * x - t, first.blocks, T)
+    return Trial(T, penalty, first, *problem.shrink(reflected, penalty))
+
+
+def weighted(blocks: Blocks, weights: Array) -> Blocks:
+    """Scale each block by its own weight."""
+    return tuple(block * weights[i] for i, block in enumerate(blocks))
+
+
+def residual(trial: Trial) -> Blocks:
+    """``second - first``, in the metric where the iteration is non-expansive."""
+    difference = jax.tree.map(jnp.subtract, trial.second, trial.first.blocks)
+    return weighted(difference, jnp.sqrt(trial.penalty))
+
+
+def relative_gap(upper: Scalar, lower: Scalar) -> Scalar:
+    """The certified relative suboptimality, with an allowance for rounding in the two bounds."""
+    # Bounds that cross can only be rounding error, and then neither is known better than that.
+    gap = jnp.abs(1 - lower / upper) + 16 * eps(upper)
+    return jnp.where(upper == 0, 0, gap)
+
+
+def minimise(problem: Splitting, start: Start, stop: Stop) -> tuple[Point, Report, Trial]:
+    """Iterate until the gap is within ``stop.tol``: the best point, its report, the last trial."""
+
+    def evaluate(T: Blocks, penalty: Array, ridge: Array | None) -> Trial:
+        return second_step(problem, T, penalty, problem.fit(T, penalty, ridge))
+
+    def objective(trial: Trial, i: int) -> Scalar:
+        *unknowns, E = problem.candidates(trial)[i]
+        return problem.regulariser(tuple(unknowns), trial) + problem.lam * problem.error.value(E)
+
+    def step(state: _State) -> tuple[_State, Scalar]:
+        trial = evaluate(state.history.iterate, state.penalty, state.trial.first.ridge)
+        blocks = zip(trial.T, trial.first.blocks, trial.second, strict=True)
+        update = tuple(T + RELAXATION * (second - first) for T, first, second in blocks)
+        history, change = anderson.record(state.history, update, residual(trial))
+        estimate = change / norm(jnp.sqrt(trial.penalty) * jnp.stack([norm(T) for T in trial.T]))
+        return state._replace(trial=trial, history=history), estimate
+
+    def measure(state: _State, _: Scalar) -> tuple[_State, Scalar]:
+        trial = state.trial
+        # One candidate after the other, so that their temporaries share memory.
+        bounds = [lambda i=i: objective(trial, i) for i in range(len(state.objectives))]
+        objectives = jax.lax.map(lambda i: jax.lax.switch(i, bounds), jnp.arange(len(bounds)))
+        Y = problem.dual_point(trial)
+        excess = jnp.maximum(1, problem.dual_excess(Y))
+        gap = relative_gap(objectives[_best(objectives)], problem.dual_objective(Y / excess))
+        state = state._replace(objectives=objectives, excess=excess)
+
+        balanced = jnp.clip(_balanced(trial), start.penalty * 1e-6, start.penalty * 1e6)
+        # A new penalty costs the history, so it must differ much, with some way still to go.
+        change = (jnp.abs(jnp.log(balanced / trial.penalty)).max() > 0.35) & (gap > 4 * stop.tol)
+        history = anderson.restart_if(change, state.history, _at_penalty(trial, balanced))
+        penalty = jnp.where(change, balanced, trial.penalty)
+        return state._replace(history=history, penalty=penalty), gap
+
+    shapes = jax.eval_shape(lambda: evaluate(start.T, start.penalty, start.ridge))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    blank = blank._replace(first=blank.first._replace(ridge=start.ridge))
+    unknown = jnp.full(len(jax.eval_shape(problem.candidates, shapes)), jnp.nan, stop.tol.dtype)
+    state = _State(blank, anderson.begin(start.T, start.memory), start.penalty, unknown, unknown[0])
+    state, gap, iterations, status = iterate(step, state, stop, measure)
+
+    best, trial = _best(state.objectives), state.trial
+    candidate = jax.tree.map(
+        lambda *x: jax.lax.select_n(best, *jnp.broadcast_arrays(*x)), *problem.candidates(trial)
+    )
+    point = problem.lift(candidate, problem.dual_point(trial) / state.excess)
+    return point, Report(state.objectives[best], gap, iterations, status), trial
+
+
+def _best(objectives: Array) -> Scalar:
+    """The first candidate that is best up to rounding."""
+    return jnp.argmax(objectives <= objectives.min() * (1 + 4 * eps(objectives))).astype(jnp.int32)
+
+
+def _balanced(trial: Trial) -> Array:
+    """Move each penalty halfway, in logarithm, to ``1.5 ||multiplier|| / ||block||``."""
+    sizes = jnp.stack([norm(x) for x in trial.first.blocks])
+    moves = jnp.stack([norm(x - T) for x, T in zip(trial.first.blocks, trial.T, strict=True)])
+    factor = jnp.where(sizes == 0, 4, jnp.sqrt(1.5 * divide(moves, sizes)))
+    return trial.penalty * jnp.clip(factor, 1 / 4, 4)
+
+
+def _at_penalty(trial: Trial, penalty: Array) -> Blocks:
+    """The ``T`` that implies the trial's multiplier at another penalty."""
+    moves = jax.tree.map(jnp.subtract, trial.first.blocks, trial.T)
+    return jax.tree.map(jnp.subtract, trial.second, weighted(moves, trial.penalty / penalty))

@@ -1,0 +1,145 @@
+"""The optimum of any convex model, as a differentiable function of its task.
+
+The derivative solves the linearised fixed-point condition of the two-block method, so it stores
+no iterate. The SVD of the dictionary stays constant, because to first order a change ``dA``
+
+- acts as ``shift = dX - dA Z`` on the data, and adds ``-<tilt, Z>`` to the objective, where
+  ``tilt = dA^T Y``;
+- turns the basis ``V`` out of its span, which `turning` accounts for.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._engine import admm, anderson
+from jaxlrr._engine.anderson import squared_norm
+from jaxlrr._engine.loop import Stop, iterate
+from jaxlrr._engine.splitting import Splitting, Trial
+from jaxlrr._engine.task import Point, Task
+from jaxlrr._math.linalg import divide, eps, nan_unless, norm
+from jaxlrr._math.tracing import first_order, precise
+from jaxlrr._solution import Report, Solution, Status
+from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
+
+
+def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
+    """Of a report, only the objective has a derivative."""
+    rest = result.gap, result.iterations, result.status
+    return Report(dobjective, *map(jax.custom_derivatives.zero_from_primal, rest))
+
+
+def _minimise(
+    model: type[Splitting], task: Task, init: Point | None, stop: Stop
+) -> tuple[Point, Report, Trial]:
+    problem = model(task)
+    return admm.minimise(problem, problem.start(init), stop)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def optimum(
+    model: type[Splitting], task: Task, init: Point | None, stop: Stop
+) -> tuple[Point, Report]:
+    """Solve ``model`` on ``task``."""
+    return _minimise(model, task, init, stop)[:2]
+
+
+@optimum.defjvp
+@precise
+def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    task, _, stop = primals
+    point, report, trial = first_order(partial(_minimise, model))(*primals)
+
+    # Short of the optimum the condition does not hold, and its derivative would mislead.
+    trusted, change = nan_unless(report.status == int(Status.CONVERGED)), tangents[0]
+    changes = change.data.X, change.data.dictionary, change.lam, change.noise
+    dX, dA, dlam, dnoise = jax.tree.map(lambda x: x * trusted, changes)
+    moved, transposed = jax.vjp(partial(model(task).explained, dA), point.unknowns)
+    shift, (tilt,) = dX - moved, transposed(point.Y)
+
+    root = jnp.sqrt(trial.penalty)
+    # Where the dual is not unique the iteration settles on its boundary, with columns of E and
+    # singular values that are zero but for the solver's error. Linearise as if they were zero.
+    T = admm.weighted(trial.T, root)
+    slack = 1 + 3 * jnp.sqrt(divide(squared_norm(admm.residual(trial)), squared_norm(T)))
+
+    def condition(T: Blocks, tilt: Blocks, shift: Data, lam: Scalar, noise: Any) -> tuple:
+        problem = model(dataclasses.replace(task, lam=lam, noise=noise), shift)
+        T = admm.weighted(T, 1 / root)
+        tilted = *map(jnp.add, T, admm.weighted(tilt, 1 / trial.penalty)), *T[len(tilt) :]
+        first = problem.fit(tilted, trial.penalty, trial.first.ridge)
+        new = admm.second_step(problem, T, trial.penalty / slack, first)
+        new = new._replace(T=tilted, penalty=trial.penalty)
+        return admm.residual(new), problem.outcome(new)
+
+    at = *jax.tree.map(jnp.zeros_like, (point.unknowns, point.E)), task.lam * slack, task.noise
+    _, by_state = jax.linearize(lambda T: condition(T, *at), T)
+    _, (push, direct) = jax.jvp(partial(condition, T), at, (tilt, shift, dlam, dnoise))
+    dT = lax.custom_linear_solve(
+        lambda dT: jax.tree.map(jnp.negative, by_state(dT)[0]),
+        push,
+        solve=partial(_solve_linear, stop=stop, least_squares=True),
+        transpose_solve=partial(_solve_linear, stop=stop, least_squares=False),
+    )
+
+    # The envelope theorem: the objective's derivative needs no linear solve.
+    dobjective = jnp.sum(point.Y * shift) + dlam * task.error.value(point.E)
+    if task.noise is not None:
+        dobjective -= dnoise * norm(point.Y)
+    dreport = report_tangent(report, dobjective)
+    return (point, report), (jax.tree.map(jnp.add, direct, by_state(dT)[1]), dreport)
+
+
+@jax.custom_jvp
+def turning(A: Dictionary, V: RowBasis, B: ColumnBasis, Y: Data) -> tuple[RowBasis, ColumnBasis]:
+    """``V`` and ``B = A V``, with the derivatives that make ``V W`` and ``B W`` right.
+
+    At the optimum ``Z = A^T Y Y^T B W``, so ``V`` turns by the part of ``dA^T Y Y^T B`` that lies
+    outside its span.
+    """
+    return V, B
+
+
+@turning.defjvp
+@precise
+def _turning_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    (_, V, B, Y), dA = primals, tangents[0]
+    turn = dA.T @ (Y @ (Y.T @ B))
+    return (V, B), (turn - V @ (V.T @ turn), dA @ V)
+
+
+@precise
+def _solve_linear(
+    matvec: Callable[[Blocks], Blocks], b: Blocks, *, stop: Stop, least_squares: bool
+) -> Blocks:
+    """Solve ``matvec(x) = b`` by the forward method's own iteration. Failure gives NaN.
+
+    Along a kink of the solution, ``b`` leaves the range of ``matvec``. With ``least_squares`` a
+    residual in the null space is accepted, which is what reverse mode computes there too.
+    """
+    unit = jnp.max(jnp.stack([jnp.abs(block).max() for block in b]))
+    b = jax.tree.map(lambda block: divide(block, unit), b)
+    size = squared_norm(b)
+
+    def step(state: tuple) -> tuple[tuple, Array]:
+        x = state[2].iterate
+        rest = jax.tree.map(jnp.subtract, b, matvec(x))
+        update = jax.tree.map(lambda x, r: x + admm.RELAXATION * r, x, rest)
+        history, error = anderson.record(state[2], update, rest)
+        return (x, rest, history), divide(error, jnp.sqrt(size))
+
+    def measure(state: tuple, error: Array) -> tuple[tuple, Array]:
+        if least_squares:
+            image = jnp.sqrt(divide(squared_norm(matvec(state[1])), size))
+            error = jnp.minimum(error, image / jnp.maximum(error, eps(size) ** 0.25))
+        return state, error
+
+    start = b, b, anderson.begin(b, memory=5)
+    stop = Stop(jnp.maximum(stop.tol, eps(size) ** 0.625), stop.max_iter)
+    (x, *_), _, _, status = iterate(step, start, stop, measure)
+    return jax.tree.map(lambda block: block * unit * nan_unless(status == int(Status.CONVERGED)), x)

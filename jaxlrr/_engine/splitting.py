@@ -1,0 +1,93 @@
+"""What a convex model supplies, to be solved, certified and differentiated.
+
+A model is ``min h(x) + f(x)``, where ``h`` ties the blocks ``x`` to the data and ``f`` holds the
+norms. ``penalty`` has one entry for each block, and weighs its distance in both steps.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxlrr._engine.task import Point, Task
+from jaxlrr._types import Blocks, Data, Dictionary, Scalar
+
+
+class Start(NamedTuple):
+    """Where the iteration begins."""
+
+    T: Blocks
+    penalty: Array
+    ridge: Array | None = None
+    memory: int = 5  # Of Anderson acceleration.
+
+
+class Fit(NamedTuple):
+    """The result of the first step."""
+
+    blocks: Blocks
+    Y: Any = None  # The multiplier of the data constraint, unless `ridge` gives it.
+    ridge: Any = None  # The roots that a step found by iteration, to start its next call.
+
+
+class Trial(NamedTuple):
+    """Both proximal steps from one point ``T``."""
+
+    T: Blocks
+    penalty: Array
+    first: Fit
+    second: Blocks
+    vectors: Any  # The singular vectors that the second step found.
+
+
+class Splitting(abc.ABC):
+    """A model on the data ``X + shift``. Only the derivative shifts, and only to first order."""
+
+    def __init__(self, task: Task, shift: Data | None = None) -> None:
+        self.X = task.data.X if shift is None else task.data.X + shift
+        self.U, self.s, self.Vt = task.data.svd
+        self.lam, self.noise, self.error = task.lam, task.noise, task.error
+
+    @abc.abstractmethod
+    def start(self, point: Point | None) -> Start:
+        """The state that reproduces ``point``, or a cold one."""
+
+    @abc.abstractmethod
+    def fit(self, T: Blocks, penalty: Array, ridge: Any) -> Fit:
+        """The first step: ``argmin h(x) + penalty ||x - T||^2 / 2``."""
+
+    @abc.abstractmethod
+    def shrink(self, M: Blocks, penalty: Array) -> tuple[Blocks, Any]:
+        """The second step, ``argmin f(x) + penalty ||x - M||^2 / 2``, and any singular vectors."""
+
+    @abc.abstractmethod
+    def candidates(self, trial: Trial) -> list[Blocks]:
+        """Feasible points ``(*unknowns, E)`` made from a trial, the preferred one first."""
+
+    @abc.abstractmethod
+    def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
+        """An upper bound on the objective's terms other than the error's."""
+
+    @abc.abstractmethod
+    def dual_excess(self, Y: Array) -> Scalar:
+        """The factor by which ``Y`` must shrink to meet the regulariser's dual constraint."""
+
+    def dual_point(self, trial: Trial) -> Array:
+        """A multiplier within the constraint that the error norm puts on the dual."""
+        return self.error.feasible(trial.first.Y, self.lam)
+
+    def dual_objective(self, Y: Array) -> Scalar:
+        """The dual objective at a feasible ``Y``: a lower bound on the optimum."""
+        return self.error.dual_objective(self.X, Y, self.lam)
+
+    def lift(self, candidate: Blocks, Y: Array) -> Point:
+        """A candidate and a dual point, in the coordinates of the data."""
+        return Point(candidate[:-1], candidate[-1], Y)
+
+    @abc.abstractmethod
+    def outcome(self, trial: Trial) -> Point:
+        """The first step's point and multiplier, which are the optimum at a fixed point."""
+
+    def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
+        """The part of the data constraint that holds the dictionary: ``A Z``."""
+        return (A @ self.Vt.T) @ unknowns[0]

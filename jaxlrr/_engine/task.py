@@ -1,0 +1,65 @@
+"""A problem as the solvers see it: in units near 1, with its dictionary factorised once.
+
+Theorem 4.3 gives ``Z = V W`` for ``A = U S V^T``, so the unknown is only r x n.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+from jax import Array, lax
+
+from jaxlrr._math.linalg import SVD, peak, skinny_svd
+from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, Scalar
+
+
+class Reduction(NamedTuple):
+    """The data and the dictionary in their units, with the dictionary's SVD as a constant."""
+
+    X: Data
+    A: Dictionary | None  # None when X is its own dictionary.
+    svd: SVD
+    data_unit: Scalar
+    dictionary_unit: Scalar
+
+    @property
+    def dictionary(self) -> Dictionary:
+        return self.X if self.A is None else self.A
+
+    @property
+    def B(self) -> ColumnBasis:
+        """The reduced dictionary ``A V = U S``."""
+        return self.svd.U * self.svd.s
+
+    @property
+    def Z_unit(self) -> Scalar | float:
+        return 1.0 if self.A is None else self.data_unit / self.dictionary_unit
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """The data, with the weight, the noise level and the norm of the error in the same units."""
+
+    data: Reduction
+    lam: Scalar
+    noise: Scalar | None
+    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+
+
+class Point(NamedTuple):
+    """A model's unknowns, such as ``(W,)``, with the error and the dual variable."""
+
+    unknowns: Blocks
+    E: Data
+    Y: Data
+
+
+def reduce(X: Data, A: Dictionary | None = None, tol: Array | float = 0.0) -> Reduction:
+    """Rescale the problem and factorise its dictionary, far more exactly than ``tol``."""
+    data_unit = peak(X)
+    dictionary_unit = data_unit if A is None else peak(A)
+    X, A = X / data_unit, None if A is None else A / dictionary_unit
+    svd = skinny_svd(lax.stop_gradient(X if A is None else A), tol / 1000)
+    return Reduction(X, A, svd, data_unit, dictionary_unit)

@@ -1,0 +1,1 @@
+"""One file for each model or method, and the frame that runs them all."""

@@ -1,0 +1,104 @@
+"""The frame under every model: units, invalid input, warm starts and paths of ``lam``."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxlrr._engine.loop import Stop
+from jaxlrr._engine.task import Point, Reduction, Task, reduce
+from jaxlrr._math.linalg import divide, finite, nan_unless
+from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._math.tracing import compiled, no_derivative, varying_alike
+from jaxlrr._solution import LatentSolution, Solution, Status
+from jaxlrr._types import Data, Dictionary, Scalar
+
+
+class Model(NamedTuple):
+    """A solver, and what the frame must know of it."""
+
+    run: Callable[[Task, Point | None, Stop], Solution]
+    degree: int = 0  # The objective's unit is that of Z, times this power of that of X.
+    no_derivative: str | None = None  # The reason, if its result is no differentiable optimum.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A caller's checked arguments. A vector of ``lam`` asks for a path."""
+
+    X: Data
+    A: Dictionary | None
+    lam: Scalar
+    noise: Scalar | None
+    init: Solution | None
+    stop: Stop
+    model: Model = dataclasses.field(metadata={"static": True})
+    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+
+
+@compiled
+def fit(request: Request, data: Reduction | None = None) -> Solution:
+    """Answer a request, with the factorisation of its data if the caller has that already."""
+    data = data or reduce(request.X, request.A, request.stop.tol)
+    start = None if request.init is None else _as_start(data, lax.stop_gradient(request.init))
+    if request.lam.ndim == 0:
+        return _fit(request, data, request.lam, start)[0]
+    if request.model.no_derivative:  # Where such a method stops depends on its start.
+        return lax.map(lambda lam: _fit(request, data, lam, start)[0], request.lam)
+
+    def advance(carry: tuple[Point, Point], values: tuple) -> tuple[tuple, Solution]:
+        (older, last), (lam, stride) = carry, values
+        guess = jax.tree.map(lambda a, b: b + stride * (b - a), older, last)
+        solution, point = _fit(request, data, lam, guess)
+        return (last, point), solution
+
+    # Extrapolate the last two solutions along log(lam), by at most one step.
+    steps = jnp.diff(jnp.log(lax.stop_gradient(request.lam)))
+    strides = jnp.clip(finite(divide(steps[1:], steps[:-1])), 0, 1)
+    zero = jnp.zeros_like(data.X)
+    start = varying_alike(start or Point((data.B.T @ zero,), zero, zero))
+    values = request.lam, jnp.zeros_like(request.lam).at[2:].set(strides)
+    return lax.scan(advance, (start, start), values)[1]
+
+
+def _fit(
+    request: Request, data: Reduction, lam: Scalar, start: Point | None
+) -> tuple[Solution, Point]:
+    """The solution in the caller's units, and in the task's as a later start."""
+    model, noise, unit = request.model, request.noise, data.data_unit
+    valid = jnp.isfinite(unit) & jnp.isfinite(data.dictionary_unit) & jnp.isfinite(lam) & (lam > 0)
+    if noise is not None:
+        valid &= jnp.isfinite(noise) & (noise >= 0)
+        noise /= unit
+    for _ in range(request.error.degree - model.degree):
+        lam *= unit
+    run = no_derivative(model.run, model.no_derivative) if model.no_derivative else model.run
+    sol = run(
+        Task(data, lam / data.Z_unit, noise, request.error), start, request.stop.only_if(valid)
+    )
+    point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
+
+    objective_unit = data.Z_unit * unit**model.degree
+    sol = dataclasses.replace(
+        sol,
+        W=sol.W * data.Z_unit,
+        AV=sol.AV * data.dictionary_unit,
+        E=sol.E * unit,
+        dual=sol.dual * (unit**model.degree / data.dictionary_unit),
+        objective=sol.objective * objective_unit,
+        status=jnp.where(valid, sol.status, int(Status.INVALID_INPUT)),
+        **({"_X": sol._X * unit} if isinstance(sol, LatentSolution) else {}),
+    )
+    trusted = nan_unless(sol.status != int(Status.INVALID_INPUT))
+    return jax.tree.map(lambda x: x * trusted if x.dtype == lam.dtype else x, sol), point
+
+
+def _as_start(data: Reduction, init: Solution) -> Point:
+    """Express an earlier solution in this reduction. A failed one gives a cold start."""
+    W = (data.svd.Vt @ init.V) @ init.W / data.Z_unit
+    point = Point((W,), init.E / data.data_unit, init.dual * data.dictionary_unit)
+    return jax.tree.map(lambda x: finite(x.astype(data.X.dtype)), point)

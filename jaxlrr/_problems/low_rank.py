@@ -1,0 +1,91 @@
+"""The models that recover low-rank data ``D``, and take its row space ``V V^T`` as ``Z``."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrr._engine.implicit import optimum
+from jaxlrr._engine.loop import Stop, iterate
+from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
+from jaxlrr._engine.task import Point, Task, reduce
+from jaxlrr._math.linalg import divide, norm, spectral_norm, wide
+from jaxlrr._math.matrix_functions import exact_decomposition
+from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
+from jaxlrr._problems.closed_forms import pseudoinverse
+from jaxlrr._solution import Report, Solution, Status
+from jaxlrr._types import Blocks, Data, Dictionary, Scalar
+
+
+class _RobustPCA(Splitting):
+    """One block, ``D``."""
+
+    def start(self, point: Point | None) -> Start:
+        rank = jnp.sum(self.s > 0, dtype=self.s.dtype)
+        penalty = jnp.where(rank > 0, divide(2 * rank, self.s.sum()), 1)
+        return Start((jnp.zeros_like(self.X),), penalty[None])
+
+    def fit(self, T: Blocks, penalty: Array, ridge: None) -> Fit:
+        D = self.X - self.error.prox(self.X - T[0], self.lam / penalty[0])
+        return Fit((D,), penalty[0] * (D - T[0]))
+
+    def shrink(self, M: Blocks, penalty: Array) -> tuple[Blocks, Array]:
+        D, Q = shrink_nuclear(M[0], 1 / penalty[0])
+        return (D,), Q
+
+    def candidates(self, trial: Trial) -> list[Blocks]:
+        """Only the thresholded iterate, because ``Z`` needs the exact rank of ``D``."""
+        return [(trial.second[0], self.X - trial.second[0])]
+
+    def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
+        return nuclear_bound(unknowns[0], trial.vectors)
+
+    def dual_excess(self, Y: Data) -> Scalar:
+        return spectral_norm(Y)
+
+    def outcome(self, trial: Trial) -> Point:
+        return Point(trial.first.blocks, self.X - trial.first.blocks[0], trial.first.Y)
+
+    def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
+        """This model has no dictionary."""
+        return jnp.zeros_like(A)
+
+
+def rpca(task: Task, init: Point | None, stop: Stop) -> Solution:
+    """Minimise ``||D||_* + lam g(E)`` subject to ``X = D + E``."""
+    ((D,), E, Y), report = optimum(_RobustPCA, task, init, stop)
+    data = reduce(D)
+    clean = pseudoinverse(data)
+    return Solution(clean.V, clean.W, clean.AV * data.data_unit, E, Y, *report)
+
+
+def pca(task: Task, init: Point | None, stop: Stop) -> Solution:
+    """Keep the strongest directions. The task's ``lam`` is their number."""
+    (U, s, Vt), rank = task.data.svd, task.lam
+    kept = jnp.arange(len(s)) < rank
+    E, Vt = (U * (s * ~kept)) @ Vt, Vt * kept[:, None]
+    status = jnp.where(rank <= len(s), Status.CONVERGED.value, Status.INVALID_INPUT.value)
+    report = Report(jnp.sum(E * E), jnp.zeros_like(rank), jnp.int32(0), status.astype(jnp.int32))
+    return Solution(Vt.T, Vt, U * (s * kept), E, jnp.zeros_like(E), *report)
+
+
+def lrsc(task: Task, init: Point | None, stop: Stop) -> Solution:
+    """Seek a low ``rank(D) + lam g(E)`` subject to ``X = D + E``, by an augmented Lagrangian."""
+    X, lam = task.data.X, task.lam
+
+    def step(state: tuple) -> tuple[tuple, Scalar]:
+        _, E, Y, mu = state
+        M = X - E + Y / mu
+        # The proximal operator of the rank keeps a singular value whole, or drops it.
+        sigma, Q = exact_decomposition(wide(M))
+        projector = (Q * (sigma**2 > 2 / mu)) @ Q.T
+        D = projector @ M if len(M) == len(Q) else M @ projector
+        E = task.error.prox(X - D + Y / mu, lam / mu)
+        misfit = X - D - E
+        return (D, E, Y + mu * misfit, 1.1 * mu), divide(norm(misfit), norm(X))
+
+    zero, mu = jnp.zeros_like(X), 2 / jnp.maximum(task.data.svd.s[0], 1) ** 2
+    (D, _, Y, _), _, iterations, status = iterate(step, (zero, zero, zero, mu), stop)
+    data = reduce(D)
+    clean = pseudoinverse(data)
+    objective = clean.objective + lam * task.error.value(X - D)
+    report = Report(objective, jnp.full_like(lam, jnp.inf), iterations, status)
+    return Solution(clean.V, clean.W, clean.AV * data.data_unit, X - D, Y, *report)

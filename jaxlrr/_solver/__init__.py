@@ -1,1 +1,0 @@
-"""The solvers: one loop driver, the two-block method on it, and the problems it solves."""

@@ -1,0 +1,89 @@
+"""Results lie where the arguments do. Run in a fresh process by test_sharding.py."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import jaxlrr
+from jaxlrr._door import padding
+
+jax.config.update("jax_num_cpu_devices", 2)
+MESH = jax.make_mesh((2,), ("x",))
+X = np.random.default_rng(0).normal(size=(12, 12)).astype(np.float32)
+LAMS = np.array([0.1, 0.15, 0.2, 0.25], np.float32)
+
+
+def put(array, *spec):
+    return jax.device_put(array, NamedSharding(MESH, P(*spec)))
+
+
+def close(actual, expected):
+    np.testing.assert_allclose(np.asarray(actual), np.asarray(expected), atol=5e-3)
+
+
+def loss(X):
+    sol = jaxlrr.solve(X, 0.2)
+    return sol.objective + jnp.sum(sol.E**2)
+
+
+def square_data_with_sharded_columns():
+    sharded = put(X, None, "x")
+    sol, alone = jaxlrr.solve(sharded, 0.2), jaxlrr.solve(X, 0.2)
+    specs = [tuple(x.sharding.spec) for x in (sol.V, sol.W, sol.AV, sol.E, sol.Z)]
+    assert specs == [("x", None), (None, "x"), (None, None), (None, "x"), (None, "x")], specs
+    close(sol.Z, alone.Z)
+    close(sharded - sol.E, sol.corrected)
+    close(jaxlrr.affinity(sol), jaxlrr.affinity(alone))
+    close(jaxlrr.prox.nuclear(sharded, 1.0), jaxlrr.prox.nuclear(X, 1.0))
+    expected = jax.grad(loss)(X)
+    close(jax.grad(loss)(sharded), expected)
+    with jax.set_mesh(MESH):
+        close(jax.jit(jax.grad(loss))(sharded), expected)
+
+
+def sharded_batches_and_grids():
+    expected = [jaxlrr.solve(X, lam).E for lam in LAMS]
+    grid = jax.vmap(lambda lam: jaxlrr.solve(X, lam).E)
+    batch = jax.vmap(lambda X: jaxlrr.solve(X, 1.0).E)
+    scales = LAMS[:, None, None]
+    for function, argument, unit in [(grid, LAMS, 1), (batch, X * scales, scales)]:
+        for run in (
+            function,
+            jax.shard_map(function, mesh=MESH, in_specs=P("x"), out_specs=P("x")),
+        ):
+            result = jax.jit(run)(put(argument, "x"))
+            assert result.sharding.spec[0] == "x"
+            close(np.asarray(result) / unit, expected)
+
+
+def gradients_and_clusters_inside_shard_map():
+    def each(lam):
+        slope = jax.grad(lambda lam: jnp.sum(jaxlrr.solve(X, lam).E ** 2))(lam)
+        return slope / 100, jaxlrr.cluster(X, 2, lam).status
+
+    run = jax.shard_map(jax.vmap(each), mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    slopes, statuses = jax.jit(run)(put(LAMS, "x"))
+    assert not np.asarray(statuses)[1:].any()
+    assert (np.asarray(slopes)[1:] < 0).all()
+
+
+def input_on_the_second_device():
+    device = jax.devices()[1]
+    data = jax.device_put(X, device)
+    padding._on_host = lambda array, shape, host=padding._on_host: (
+        host(array, shape) if isinstance(array, np.ndarray) else None  # A copy would break below.
+    )
+    result = jaxlrr.cluster(data, 2, 0.2)
+    results = result, result.solution.Z, result.predict(data), jaxlrr.affinity(result.solution)
+    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(results))
+    assert result.solution.E.shape == X.shape
+
+
+if __name__ == "__main__":
+    square_data_with_sharded_columns()
+    sharded_batches_and_grids()
+    gradients_and_clusters_inside_shard_map()
+    input_on_the_second_device()
+    print("ok")

@@ -1,0 +1,41 @@
+"""The convex models share LRR's implicit derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxlrr import models
+from tests.oracles import central_difference, subspaces
+
+DATA = {
+    "wide": subspaces(d=8, each=4, noise=0.2, outliers=2)[0],
+    "tall": subspaces(d=14, k=2, each=4, noise=0.2)[0],
+}
+# Each model, its lam, and the parts of its solution that are unique.
+CASES = {
+    "rpca": (models.rpca, {}, 0.3, ("E", "corrected", "Z")),
+    "rpca, l21": (models.rpca, {"error": "l21"}, 0.6, ("E", "corrected", "Z")),
+    "latent_lrr": (models.latent_lrr, {}, 0.3, ("E", "corrected")),
+    "sparse_representation": (models.sparse_representation, {}, 3.0, ("E", "corrected", "Z")),
+}
+
+
+@pytest.mark.parametrize("shape", DATA)
+@pytest.mark.parametrize("name", CASES)
+def test_gradients_against_central_differences(name, shape):
+    X, (model, options, lam, unique) = DATA[shape], CASES[name]
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(arguments):
+        sol = model(*arguments, **options, tol=1e-12, max_iter=100_000)
+        parts = [getattr(sol, part).ravel() for part in unique]
+        return sol.objective + sum(jnp.sum(x * np.cos(np.arange(x.size))) for x in parts)
+
+    by_X, by_lam = jax.device_get(loss((X, lam))[1])
+    direction = np.random.default_rng(0).normal(size=X.shape)
+    along_X = central_difference(lambda X: loss((X, lam))[0], X, direction, 1e-6)
+    along_lam = central_difference(lambda lam: loss((X, lam))[0], lam, 1.0, 1e-6)
+    assert np.sum(by_X * direction) == pytest.approx(along_X, rel=1e-4)
+    assert by_lam == pytest.approx(along_lam, rel=1e-4)
