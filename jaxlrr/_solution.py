@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     BREAKDOWN = 3
     INFEASIBLE = 4
     ZERO_REPRESENTATION = 5
+    IMPRECISE = 6
 
     @property
     def message(self) -> str:
@@ -48,6 +49,10 @@ _MESSAGES = {
     Status.INFEASIBLE: "X is not in the span of the dictionary: use solve, which allows errors.",
     Status.ZERO_REPRESENTATION: (
         "Z = 0, so no sample has a label: raise lam above lam_range(X)[0], or leave lam out."
+    ),
+    Status.IMPRECISE: (
+        "Rounding hides the optimum at this lam: use float64, with jax_enable_x64, "
+        "or lower lam, raise tol, or rescale the data."
     ),
 }
 
@@ -72,8 +77,9 @@ class Solution:
         AV: d x r. The product ``A @ V``.
         E: d x n. The error.
         dual: d x n. The dual feasible point that certifies ``gap``.
-        objective: The objective at this solution, never below its true value.
-        gap: The relative duality gap. The optimum is at least ``objective * (1 - gap)``.
+        objective: The objective at this solution, before its matrices are rounded.
+        gap: The relative duality gap, with a bound on rounding. The optimum of the caller's own
+            problem lies within ``gap * objective`` of ``objective``.
         iterations: The number of steps taken.
         status: A `Status`. After invalid input every number is NaN.
     """

@@ -1,5 +1,6 @@
 """The four synthetic figures: dependent subspaces, outliers, corruptions, and all mixed."""
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -24,7 +25,7 @@ def distance(Z: object, clean: object) -> float:
     return float(np.linalg.norm(projector(Z) - truth) / np.linalg.norm(truth))
 
 
-def identifying(X: object, bad: object) -> dict[float, jaxlrr.Solution]:
+def identifying(X: jax.Array, bad: object) -> dict[float, jaxlrr.Solution]:
     """The solutions, on a grid of lam, whose non-zero columns of ``E`` are the ``bad`` ones."""
     sols = {lam: jaxlrr.solve(X, lam) for lam in np.arange(0.06, 0.6, 0.02).tolist()}
     return {

@@ -158,7 +158,7 @@ def _cluster(
     settings: Settings,
     choose_lam: bool,
 ) -> Clustering:
-    data, candidates = _reduce(checked.X, checked.A, checked.stop.tol), None
+    data, candidates = _reduce(checked.X, checked.A, checked.stop.tol, checked.low), None
     if k is None or choose_lam:
         quick = dataclasses.replace(checked, stop=checked.stop._replace(tol=search_tol))
         survey = search.survey(quick, data, flagged, key, settings=settings)

@@ -41,7 +41,7 @@ def request(
     init: Solution | None = None,
 ) -> Request:
     """The options of `jaxlrr.solve`, checked and with their defaults, for ``model`` or for LRR."""
-    X, A = checks.matrix("X", X), None
+    given, X, A = X, checks.matrix("X", X), None
     if dictionary is not None:
         A = checks.matrix("dictionary", dictionary)
         if len(A) != len(X):
@@ -70,7 +70,8 @@ def request(
     if not is_traced(max_iter):
         max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
     stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
-    return Request(X, A, lam, noise, init, stop, model or _METHODS[method], g)
+    low = checks.lost_in_cast(given, X) if A is None else checks.lost_in_cast(dictionary, A)
+    return Request(X, A, low, lam, noise, init, stop, model or _METHODS[method], g)
 
 
 #: Answer a request.

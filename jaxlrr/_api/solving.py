@@ -12,7 +12,7 @@ from jaxlrr._problems.frame import Model
 from jaxlrr._solution import Solution
 from jaxlrr._types import Data, DataLike, DictionaryLike, Numbers, Scalar, ScalarLike
 
-_CLEAN = Model(lambda task, init, stop: pseudoinverse(task.data))
+_CLEAN = Model(lambda task, init, stop: pseudoinverse(task.data.at_numerical_rank()))
 
 
 def solve(

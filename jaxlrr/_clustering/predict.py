@@ -58,9 +58,10 @@ def _error_lengths(X: Array, sol: Solution, lam: Array, error: ErrorNorm) -> Arr
     ``min ||u||^2 / 2 + lam g(x - A V P u)``, which is the solver's own first step from zero, and
     gives a fitted sample its own error back.
     """
-    if error == ERROR_NORMS["l1"]:  # That step needs a norm that rotation leaves alone.
+    if error.entrywise:  # That step needs a norm that rotation leaves alone.
         error, lam = ERROR_NORMS["l21"], lengths(sol.dual).max()
     reduction = reduce(X, sol.AV @ quarter_root(sol.W))
+    reduction = reduction.at_numerical_rank()
     lam = lam * (reduction.data_unit / reduction.Z_unit**2)
     lam = lam * reduction.data_unit if error.degree == 2 else lam
     problem = Columnwise(Task(reduction, lam, None, error))

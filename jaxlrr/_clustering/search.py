@@ -69,7 +69,7 @@ def survey(
     # The range is one point for orthogonal samples of equal length, and empty for zero data.
     lams = jnp.exp(finite(low + places * jnp.maximum(high - low, jnp.log(4.0))))
     noise = None if request.noise is None else request.noise * share**0.5
-    path = fit(dataclasses.replace(request, X=X, lam=lams, noise=noise, init=None), data)
+    path = fit(dataclasses.replace(request, X=X, low=None, lam=lams, noise=noise, init=None), data)
     sizes, order = lengths(X), jnp.arange(X.shape[1])
 
     def study(sol: Solution) -> tuple[Array, Array, Spectrum]:

@@ -69,6 +69,6 @@ def segment(
     )
     status = jnp.where(jnp.any(Z.W) | ~jnp.any(X), status, int(Status.ZERO_REPRESENTATION))
     status = jnp.where(threshold >= 0, status, int(Status.INVALID_INPUT))
-    usable = (status == int(Status.CONVERGED)) | (status == int(Status.MAX_ITER))
+    usable = jnp.isin(status, jnp.array([Status.CONVERGED, Status.MAX_ITER, Status.IMPRECISE]))
     labels = renumbered(jnp.where(usable & ~flagged, labels, -1), settings.width)
     return labels, scores, threshold, status

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxlrr._math.linalg import divide, eps, norm, peak, skinny_svd
+from jaxlrr._math.linalg import divide, eps, norm, peak
+from jaxlrr._math.svd import skinny_svd
 
 # Principal directions past these cost time and hold mostly noise.
 _DIRECTIONS = 128
@@ -30,7 +31,8 @@ class Frame(NamedTuple):
 
 def frame(X: Array, signal_dim: Array | None) -> Frame:
     """Read the noise off the first direction past ``signal_dim``, or else off the median one."""
-    U, s, _ = skinny_svd(_directions(X))
+    svd = skinny_svd(_directions(X))
+    U, s, *_ = svd.without(svd.doubtful)
     U, s = (U * (s > 0))[:, :_DIRECTIONS], s[:_DIRECTIONS]
     variances, rank = divide(s**2, jnp.sum(norm(X / peak(X), 0) > 0, dtype=s.dtype)), jnp.sum(s > 0)
     index = rank // 2 if signal_dim is None else jnp.clip(signal_dim, 0, rank - 1)

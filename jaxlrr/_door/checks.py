@@ -42,7 +42,20 @@ def real(name: str, value: Numbers, ndim: int | None, dtype: DTypeLike | None = 
             if _all_finite(array):
                 raise ValueError(f"{name} overflows {result.dtype}: rescale it, or use float64")
             raise ValueError(f"{name} must be finite, but it contains NaN or inf")
+        if result is not array and on_host(array) and _viewed(array).any() > result.any():
+            raise ValueError(f"{name} underflows {result.dtype}: rescale it, or use float64")
     return result
+
+
+def lost_in_cast(value: Numbers | None, cast: Array) -> Array | None:
+    """What ``value`` lost on its way to float32, if anything: weak directions can depend on it."""
+    if cast.dtype != np.float32 or isinstance(value, jax.Array) or is_traced(value):
+        return None
+    exact = np.asarray(value)
+    if np.can_cast(exact.dtype, np.float32):
+        return None
+    low: Any = np.subtract(exact, cast, out=np.empty_like(cast), casting="same_kind")
+    return low if low.any() else None
 
 
 def matrix(name: str, value: Numbers, dtype: DTypeLike | None = None) -> Array:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._engine import anderson
+from jaxlrr._engine.certificate import relative_gap, unless_imprecise
 from jaxlrr._engine.loop import Stop, iterate
 from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point
 from jaxlrr._math.linalg import divide, eps, norm
-from jaxlrr._solution import Report
+from jaxlrr._solution import Report, Status
 from jaxlrr._types import Blocks, Scalar
 
 RELAXATION = 1.6
@@ -30,6 +31,7 @@ class _State(NamedTuple):
     penalty: Array  # For the next step.
     objectives: Array  # Of the candidates, at the last measurement.
     excess: Scalar
+    gap: Scalar
 
 
 def second_step(problem: Splitting, T: Blocks, penalty: Array, first: Fit) -> Trial:
@@ -49,15 +51,13 @@ def residual(trial: Trial) -> Blocks:
     return weighted(difference, jnp.sqrt(trial.penalty))
 
 
-def relative_gap(upper: Scalar, lower: Scalar) -> Scalar:
-    """The certified relative suboptimality, with an allowance for rounding in the two bounds."""
-    # Bounds that cross can only be rounding error, and then neither is known better than that.
-    gap = jnp.abs(1 - lower / upper) + 16 * eps(upper)
-    return jnp.where(upper == 0, 0, gap)
+def minimise(
+    problem: Splitting, start: Start, stop: Stop, settle: Scalar | None = None
+) -> tuple[Point, Report, Trial]:
+    """Iterate until the gap is within ``stop.tol``: the best point, its report, the last trial.
 
-
-def minimise(problem: Splitting, start: Start, stop: Stop) -> tuple[Point, Report, Trial]:
-    """Iterate until the gap is within ``stop.tol``: the best point, its report, the last trial."""
+    With ``settle``, go on until the residual is within that fraction of ``T``, too.
+    """
 
     def evaluate(T: Blocks, penalty: Array, ridge: Array | None) -> Trial:
         return second_step(problem, T, penalty, problem.fit(T, penalty, ridge))
@@ -71,39 +71,49 @@ def minimise(problem: Splitting, start: Start, stop: Stop) -> tuple[Point, Repor
         blocks = zip(trial.T, trial.first.blocks, trial.second, strict=True)
         update = tuple(T + RELAXATION * (second - first) for T, first, second in blocks)
         history, change = anderson.record(state.history, update, residual(trial))
-        estimate = change / norm(jnp.sqrt(trial.penalty) * jnp.stack([norm(T) for T in trial.T]))
+        size = norm(jnp.sqrt(trial.penalty) * jnp.stack([norm(T) for T in trial.T]))
+        estimate = divide(change, size)
         return state._replace(trial=trial, history=history), estimate
 
-    def measure(state: _State, _: Scalar) -> tuple[_State, Scalar]:
+    def measure(state: _State, estimate: Scalar) -> tuple[_State, Scalar]:
         trial = state.trial
         # One candidate after the other, so that their temporaries share memory.
         bounds = [lambda i=i: objective(trial, i) for i in range(len(state.objectives))]
         objectives = jax.lax.map(lambda i: jax.lax.switch(i, bounds), jnp.arange(len(bounds)))
         Y = problem.dual_point(trial)
         excess = jnp.maximum(1, problem.dual_excess(Y))
-        gap = relative_gap(objectives[_best(objectives)], problem.dual_objective(Y / excess))
-        state = state._replace(objectives=objectives, excess=excess)
+        upper = objectives[_best(objectives)]
+        gap = relative_gap(upper, problem.dual_objective(Y / excess))
+        rounding = divide(problem.rounding(trial, upper), upper)
+        state = state._replace(objectives=objectives, excess=excess, gap=gap + rounding)
+        # No step reduces the rounding. If it alone is too large, stop as if there were none.
+        error = jnp.where(rounding < 0.9 * stop.tol, gap + rounding, gap)
+        if settle is not None:
+            error = jnp.maximum(error, stop.tol * estimate / settle)
 
         balanced = jnp.clip(_balanced(trial), start.penalty * 1e-6, start.penalty * 1e6)
         # A new penalty costs the history, so it must differ much, with some way still to go.
         change = (jnp.abs(jnp.log(balanced / trial.penalty)).max() > 0.35) & (gap > 4 * stop.tol)
         history = anderson.restart_if(change, state.history, _at_penalty(trial, balanced))
         penalty = jnp.where(change, balanced, trial.penalty)
-        return state._replace(history=history, penalty=penalty), gap
+        return state._replace(history=history, penalty=penalty), error
 
     shapes = jax.eval_shape(lambda: evaluate(start.T, start.penalty, start.ridge))
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     blank = blank._replace(first=blank.first._replace(ridge=start.ridge))
     unknown = jnp.full(len(jax.eval_shape(problem.candidates, shapes)), jnp.nan, stop.tol.dtype)
-    state = _State(blank, anderson.begin(start.T, start.memory), start.penalty, unknown, unknown[0])
-    state, gap, iterations, status = iterate(step, state, stop, measure)
+    history = anderson.begin(start.T, start.memory)
+    state = _State(blank, history, start.penalty, unknown, unknown[0], unknown[0])
+    state, _, iterations, status = iterate(step, state, stop, measure)
+    status = jnp.where(state.gap <= stop.tol, int(Status.CONVERGED), status)
+    status = unless_imprecise(status, state.gap, stop.tol)
 
     best, trial = _best(state.objectives), state.trial
     candidate = jax.tree.map(
         lambda *x: jax.lax.select_n(best, *jnp.broadcast_arrays(*x)), *problem.candidates(trial)
     )
     point = problem.lift(candidate, problem.dual_point(trial) / state.excess)
-    return point, Report(state.objectives[best], gap, iterations, status), trial
+    return point, Report(state.objectives[best], state.gap, iterations, status), trial
 
 
 def _best(objectives: Array) -> Scalar:

@@ -35,10 +35,10 @@ def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
 
 
 def _minimise(
-    model: type[Splitting], task: Task, init: Point | None, stop: Stop
+    model: type[Splitting], task: Task, init: Point | None, stop: Stop, settle: Scalar | None = None
 ) -> tuple[Point, Report, Trial]:
     problem = model(task)
-    return admm.minimise(problem, problem.start(init), stop)
+    return admm.minimise(problem, problem.start(init), stop, settle)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -53,20 +53,15 @@ def optimum(
 @precise
 def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     task, _, stop = primals
-    point, report, trial = first_order(partial(_minimise, model))(*primals)
-
-    # Short of the optimum the condition does not hold, and its derivative would mislead.
-    trusted, change = nan_unless(report.status == int(Status.CONVERGED)), tangents[0]
-    changes = change.data.X, change.data.dictionary, change.lam, change.noise
-    dX, dA, dlam, dnoise = jax.tree.map(lambda x: x * trusted, changes)
-    moved, transposed = jax.vjp(partial(model(task).explained, dA), point.unknowns)
-    shift, (tilt,) = dX - moved, transposed(point.Y)
-
-    root = jnp.sqrt(trial.penalty)
+    # A gap of tol fixes the solution only to sqrt(tol), which may be the wrong side of a kink.
+    settle = jnp.maximum(stop.tol / 10, 16 * eps(stop.tol))
+    point, report, trial = first_order(partial(_minimise, model))(*primals, settle)
+    root, rest = jnp.sqrt(trial.penalty), admm.residual(trial)
+    T = admm.weighted(trial.T, root)
+    unsettled = _ratio(rest, T)
     # Where the dual is not unique the iteration settles on its boundary, with columns of E and
     # singular values that are zero but for the solver's error. Linearise as if they were zero.
-    T = admm.weighted(trial.T, root)
-    slack = 1 + 3 * jnp.sqrt(divide(squared_norm(admm.residual(trial)), squared_norm(T)))
+    slack = 1 + 3 * unsettled
 
     def condition(T: Blocks, tilt: Blocks, shift: Data, lam: Scalar, noise: Any) -> tuple:
         problem = model(dataclasses.replace(task, lam=lam, noise=noise), shift)
@@ -79,12 +74,31 @@ def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tup
 
     at = *jax.tree.map(jnp.zeros_like, (point.unknowns, point.E)), task.lam * slack, task.noise
     _, by_state = jax.linearize(lambda T: condition(T, *at), T)
+
+    def matvec(dT: Blocks) -> Blocks:
+        return jax.tree.map(jnp.negative, by_state(dT)[0])
+
+    # Short of the optimum the condition does not hold, and its derivative would mislead.
+    trusted = (report.status == int(Status.CONVERGED)) & (unsettled <= 2 * settle)
+    if model(task).has_flat_pieces and task.lam.dtype == jnp.float32:
+        # On a flat piece the residual is tiny long before the end, and float32 cannot wait.
+        # Only on the last piece does a Newton step remove it.
+        step = _solve_linear(matvec, rest, stop=stop._replace(tol=jnp.full_like(settle, 0.1)))
+        ahead = condition(jax.tree.map(jnp.add, T, step), *at)[0]
+        left = jax.tree.map(lambda a, b, r: a - b + r, ahead, condition(T, *at)[0], rest)
+        trusted &= _ratio(left, T) <= jnp.maximum(unsettled / 4, 8 * eps(unsettled))
+
+    change = tangents[0]
+    changes = change.data.X, change.data.dictionary, change.lam, change.noise
+    dX, dA, dlam, dnoise = jax.tree.map(lambda x: x * nan_unless(trusted), changes)
+    moved, transposed = jax.vjp(partial(model(task).explained, dA), point.unknowns)
+    shift, (tilt,) = dX - moved, transposed(point.Y)
     _, (push, direct) = jax.jvp(partial(condition, T), at, (tilt, shift, dlam, dnoise))
     dT = lax.custom_linear_solve(
-        lambda dT: jax.tree.map(jnp.negative, by_state(dT)[0]),
+        matvec,
         push,
         solve=partial(_solve_linear, stop=stop, least_squares=True),
-        transpose_solve=partial(_solve_linear, stop=stop, least_squares=False),
+        transpose_solve=partial(_solve_linear, stop=stop),
     )
 
     # The envelope theorem: the objective's derivative needs no linear solve.
@@ -113,9 +127,13 @@ def _turning_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     return (V, B), (turn - V @ (V.T @ turn), dA @ V)
 
 
+def _ratio(a: Blocks, b: Blocks) -> Scalar:
+    return jnp.sqrt(divide(squared_norm(a), squared_norm(b)))
+
+
 @precise
 def _solve_linear(
-    matvec: Callable[[Blocks], Blocks], b: Blocks, *, stop: Stop, least_squares: bool
+    matvec: Callable[[Blocks], Blocks], b: Blocks, *, stop: Stop, least_squares: bool = False
 ) -> Blocks:
     """Solve ``matvec(x) = b`` by the forward method's own iteration. Failure gives NaN.
 
@@ -135,7 +153,7 @@ def _solve_linear(
 
     def measure(state: tuple, error: Array) -> tuple[tuple, Array]:
         if least_squares:
-            image = jnp.sqrt(divide(squared_norm(matvec(state[1])), size))
+            image = _ratio(matvec(state[1]), b)
             error = jnp.minimum(error, image / jnp.maximum(error, eps(size) ** 0.25))
         return state, error
 

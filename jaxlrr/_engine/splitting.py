@@ -7,9 +7,12 @@ norms. ``penalty`` has one entry for each block, and weighs its distance in both
 import abc
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._engine.certificate import cost_of_errors
 from jaxlrr._engine.task import Point, Task
+from jaxlrr._math.linalg import eps, norm
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
 
@@ -45,8 +48,15 @@ class Splitting(abc.ABC):
 
     def __init__(self, task: Task, shift: Data | None = None) -> None:
         self.X = task.data.X if shift is None else task.data.X + shift
-        self.U, self.s, self.Vt = task.data.svd
+        self.U, self.s, self.Vt, *_ = self.svd = task.data.svd
+        self.features = jnp.any(task.data.X, 1) | jnp.any(task.data.dictionary, 1)
+        self.has_dictionary = task.data.A is not None
         self.lam, self.noise, self.error = task.lam, task.noise, task.error
+
+    @property
+    def has_flat_pieces(self) -> bool:
+        """Whether an l1 norm makes the problem nearly a linear program."""
+        return self.error.entrywise
 
     @abc.abstractmethod
     def start(self, point: Point | None) -> Start:
@@ -79,6 +89,25 @@ class Splitting(abc.ABC):
     def dual_objective(self, Y: Array) -> Scalar:
         """The dual objective at a feasible ``Y``: a lower bound on the optimum."""
         return self.error.dual_objective(self.X, Y, self.lam)
+
+    def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
+        """How far the optimum may lie from that of the problem as it was factorised."""
+        return self.cost_of(jnp.zeros_like(objective), trial.second[0], objective)
+
+    def cost_of(self, stray: Scalar, W: Array, objective: Scalar) -> Scalar:
+        """The cost of the factorisation's error, and of a ``stray`` one in no set direction."""
+        s, errors = self.svd.s, self.svd.error
+        d = self.features.sum(dtype=s.dtype)
+        radius = self.error.dual_radius(self.X, self.lam, objective)
+        if self.has_dictionary:
+            # An error in A acts through Z. One large enough to change Z could make it any size.
+            errors *= jnp.where(errors * radius > 0.1, objective, norm(W))
+            stray += 2 * eps(s) * norm(self.X)  # Rotating X rounds it.
+        each = stray / jnp.sqrt(jnp.maximum(d, 1))
+        rank = jnp.sum(s > 0, dtype=s.dtype)
+        # The last entry stands for all the directions that the dictionary does not span.
+        errors = jnp.append(errors + each * (s > 0), each * jnp.sqrt(jnp.maximum(d - rank, 0)))
+        return cost_of_errors(errors, jnp.pad(s, (0, 1)), radius)
 
     def lift(self, candidate: Blocks, Y: Array) -> Point:
         """A candidate and a dual point, in the coordinates of the data."""

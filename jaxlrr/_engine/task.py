@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxlrr._math.linalg import SVD, peak, skinny_svd
+from jaxlrr._math.linalg import unit
 from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._math.svd import SVD, skinny_svd
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, Scalar
 
 
@@ -31,6 +32,10 @@ class Reduction(NamedTuple):
     def B(self) -> ColumnBasis:
         """The reduced dictionary ``A V = U S``."""
         return self.svd.U * self.svd.s
+
+    def at_numerical_rank(self, cut: Array | bool = True) -> "Reduction":
+        """Drop the directions that rounding the dictionary's entries could have made."""
+        return self._replace(svd=self.svd.without(self.svd.doubtful & cut))
 
     @property
     def Z_unit(self) -> Scalar | float:
@@ -56,10 +61,22 @@ class Point(NamedTuple):
     Y: Data
 
 
-def reduce(X: Data, A: Dictionary | None = None, tol: Array | float = 0.0) -> Reduction:
-    """Rescale the problem and factorise its dictionary, far more exactly than ``tol``."""
-    data_unit = peak(X)
-    dictionary_unit = data_unit if A is None else peak(A)
-    X, A = X / data_unit, None if A is None else A / dictionary_unit
-    svd = skinny_svd(lax.stop_gradient(X if A is None else A), tol / 1000)
+def reduce(
+    X: Data, A: Dictionary | None = None, tol: Array | float = 0.0, low: Dictionary | None = None
+) -> Reduction:
+    """Rescale the problem and factorise its dictionary, far more exactly than ``tol``.
+
+    ``low`` is what the dictionary lost in its cast to float32.
+    """
+    data_unit = unit(X)
+    dictionary_unit = data_unit if A is None else unit(A)
+    # The barrier stops the compiler from merging these units into products that would overflow.
+    X, A, low = lax.optimization_barrier(
+        (
+            X / data_unit,
+            None if A is None else A / dictionary_unit,
+            None if low is None else low / dictionary_unit,
+        )
+    )
+    svd = skinny_svd(lax.stop_gradient(X if A is None else A), tol / 10, low)
     return Reduction(X, A, svd, data_unit, dictionary_unit)

@@ -1,25 +1,9 @@
-"""Decompositions of long matrices from their small Gram matrices.
-
-The long axis is touched only by products and sums, so it can stay sharded over devices.
-"""
-
-from typing import NamedTuple
+"""Small helpers that stay finite, with finite derivatives, on zeros and on extreme scales."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._types import Data, PerSample
-
-
-class SVD(NamedTuple):
-    """``M = U diag(s) Vt``, at full width. Past the rank, ``s`` and the rows of ``Vt`` are zero.
-
-    A square ``U`` is orthogonal; otherwise its columns past the rank are zero too.
-    """
-
-    U: Array
-    s: Array
-    Vt: Array
 
 
 def eps(M: Array) -> float:
@@ -54,6 +38,21 @@ def peak(M: Array) -> Array:
     return jnp.where(largest == 0, 1, largest)
 
 
+def power_of_two(x: Array) -> Array:
+    """The power of two at or below ``x >= 0``, or 1 for 0. Dividing by it does not round."""
+    bits, info = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype)
+    exponent = jnp.clip(bits >> info.nmant, 1, 2 * info.maxexp - 3)  # Its inverse is normal too.
+    power = lax.bitcast_convert_type(exponent << info.nmant, x.dtype)
+    return jnp.where(bits == 0, 1, power) * nan_unless(jnp.isfinite(x))
+
+
+def unit(M: Array) -> Array:
+    """A constant power of two near the largest entry of ``M``: NaN if that is not finite."""
+    # Compared as integers, subnormal numbers are not taken for zero, and NaN is the largest.
+    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(M)), f"int{8 * M.dtype.itemsize}")
+    return power_of_two(lax.bitcast_convert_type(bits.max(), M.dtype))
+
+
 def lengths(M: Data) -> PerSample:
     """The length of each column, safe from overflow."""
     return norm(M / peak(M), 0) * peak(M)
@@ -82,43 +81,6 @@ def gram_norm(G: Array) -> Array:
     """The largest singular value of a matrix whose Gram matrix is ``G``."""
     largest = jnp.linalg.svd(finite(G), compute_uv=False)[0]
     return jnp.sqrt(largest) * nan_unless(jnp.isfinite(jnp.trace(G)))
-
-
-def noise_floor(M: Array) -> float:
-    """Singular values up to this fraction of ``||M||_F`` count as zero.
-
-    Real data reaches condition numbers near ``1 / eps`` in float32, so there the bound sits
-    just above the rounding error. Float64 can afford a margin.
-    """
-    return eps(M) * (256 if M.dtype == jnp.float64 else 6)
-
-
-def skinny_svd(M: Array, slack: Array | float = 0.0) -> SVD:
-    """The SVD of ``M``, with a backward error of order ``eps`` at any condition number.
-
-    Whitening by the Gram matrix resolves singular values down to ``sqrt(eps)``, and a second
-    pass resolves the rest. That leaves ``M = R Q`` with a small ``R`` to decompose. One pass is
-    enough when it leaves the singular vectors orthonormal to within ``slack``.
-    """
-
-    def whiten(Q: Array) -> tuple[Array, Array, Array]:
-        sigma, P = gram_eigh(Q)
-        sigma = jnp.maximum(sigma, eps(M) ** 0.5 * jnp.maximum(sigma[-1], 1))[::-1]
-        return P[:, ::-1], sigma, (P[:, ::-1] / sigma).T @ Q
-
-    def refine(P: Array, sigma: Array, Q: Array) -> tuple[Array, Array, Array]:
-        P2, sigma2, Q = whiten(Q)
-        short, s, Pt = jnp.linalg.svd(finite((P * sigma) @ (P2 * sigma2)))
-        kept = s > noise_floor(M) * norm(s)
-        return short, s * kept, (Pt * kept[:, None]) @ Q
-
-    unit = peak(M)
-    P, sigma, Q = whiten(wide(M) / unit)
-    enough = eps(M) * (sigma[0] / sigma[-1]) ** 2 < jnp.minimum(slack, 1e-6)
-    short, s, long = lax.cond(enough & (sigma[0] >= 1), lambda *svd: svd, refine, P, sigma, Q)
-    if M.shape[0] <= M.shape[1]:
-        return SVD(short, s * unit, long)
-    return SVD(long.T, s * unit, (short * (s > 0)).T)
 
 
 def split(U: Array, M: Array) -> tuple[Array, Array]:

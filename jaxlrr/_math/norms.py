@@ -17,6 +17,7 @@ class ErrorNorm(NamedTuple):
     prox: Callable[[Array, Array], Array]
     of_columns: Callable[[Array], Array]
     dual_of_columns: Callable[[Array], Array]
+    entrywise: bool = False
 
     def value(self, E: Array) -> Array:
         """``g(E)``."""
@@ -24,7 +25,18 @@ class ErrorNorm(NamedTuple):
 
     def feasible(self, Y: Array, lam: Array) -> Array:
         """Shorten the columns of ``Y`` to the dual's constraint. No spectral norm can rise."""
-        return Y if self.degree == 2 else Y / jnp.maximum(1, self.dual_of_columns(Y) / lam)
+        return Y / self.excess(Y, lam)
+
+    def excess(self, Y: Array, lam: Array) -> Array | float:
+        """The factor by which each column of ``Y`` is too long."""
+        return 1.0 if self.degree == 2 else jnp.maximum(1, self.dual_of_columns(Y) / lam)
+
+    def dual_radius(self, X: Array, lam: Array, objective: Array) -> Array:
+        """A bound on ``||Y||_F`` at the optimum: the most that a unit change of ``X`` can cost."""
+        if self.degree == 2:
+            return 2 * jnp.sqrt(lam) * jnp.sqrt(objective)
+        count = jnp.any(X, 0).sum(dtype=X.dtype)
+        return lam * jnp.sqrt(count * len(X) if self.entrywise else count)
 
     def dual_objective(self, X: Array, Y: Array, lam: Array) -> Array:
         """``<X, Y>`` less the conjugate of ``lam g``, at a feasible ``Y``."""
@@ -50,7 +62,9 @@ def _shrink_all(M: Array, t: Array) -> Array:
 
 ERROR_NORMS = {
     "l21": ErrorNorm(1, _shrink_columns, _lengths, _lengths),
-    "l1": ErrorNorm(1, shrink_entries, lambda E: jnp.abs(E).sum(0), lambda Y: jnp.abs(Y).max(0)),
+    "l1": ErrorNorm(
+        1, shrink_entries, lambda E: jnp.abs(E).sum(0), lambda Y: jnp.abs(Y).max(0), True
+    ),
     "frobenius": ErrorNorm(2, _shrink_all, lambda E: jnp.sum(E * E, 0), _lengths),
 }
 

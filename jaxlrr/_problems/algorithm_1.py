@@ -6,11 +6,12 @@ from those early stops, so it is here to reproduce them.
 
 import jax.numpy as jnp
 
-from jaxlrr._engine.admm import relative_gap
+from jaxlrr._engine.certificate import relative_gap
 from jaxlrr._engine.loop import Stop, iterate
 from jaxlrr._engine.task import Point, Task
-from jaxlrr._math.linalg import peak, spectral_norm
+from jaxlrr._math.linalg import divide, peak
 from jaxlrr._math.matrix_functions import exact_decomposition, threshold
+from jaxlrr._problems.projection import Projection
 from jaxlrr._solution import Solution
 from jaxlrr._types import Data, Scalar
 
@@ -39,11 +40,13 @@ def algorithm_1(task: Task, init: Point | None, stop: Stop) -> Solution:
     start = W * (x / a), E * x, Y / a, B.T @ Y / a, jnp.full_like(lam, _MU)
     (W, _, Y, _, _), _, iterations, status = iterate(step, start, stop)
 
-    W, Y = W * (a / x), g.feasible(Y * a, task.lam)
-    E, Y = data.X - data.B @ W, Y / jnp.maximum(1, spectral_norm(data.B.T @ Y))
+    problem, W = Projection(task), W * (a / x)
+    E, Y = problem.misfit((W,)), problem.stacked(g.feasible(Y * a, task.lam))
+    Y /= jnp.maximum(1, problem.dual_excess(Y))
     objective = exact_decomposition(W)[0].sum() + task.lam * g.value(E)
-    gap = relative_gap(objective, g.dual_objective(data.X, Y, task.lam))
-    return Solution(data.svd.Vt.T, W, data.B, E, Y, objective, gap, iterations, status)
+    rounding = problem.cost_of(jnp.zeros_like(lam), W, objective)
+    gap = relative_gap(objective, problem.dual_objective(Y)) + divide(rounding, objective)
+    return Solution(data.svd.Vt.T, W, data.B, E, Y[: len(X)], objective, gap, iterations, status)
 
 
 def _scale(M: Data, unit: Scalar) -> Scalar:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlrr._engine.admm import relative_gap
+from jaxlrr._engine.certificate import relative_gap
 from jaxlrr._engine.implicit import report_tangent
 from jaxlrr._engine.task import Reduction
 from jaxlrr._math.linalg import divide, eps, finite, norm, spectral_norm
@@ -16,7 +16,8 @@ from jaxlrr._types import Scalar
 
 def useful_range(data: Reduction, g: ErrorNorm) -> tuple[Scalar, Scalar]:
     """`lam_range` for any norm. A Frobenius error never vanishes, so its range ends near there."""
-    U, s, Vt = data.svd
+    data = data.at_numerical_rank()
+    U, s, Vt, *_ = data.svd
     # Z = 0 is optimal while the error's gradient at E = X is dual feasible.
     low = 1 / spectral_norm(data.B.T @ jax.grad(g.value)(lax.stop_gradient(data.X)))
     if g.degree == 2:
@@ -25,7 +26,7 @@ def useful_range(data: Reduction, g: ErrorNorm) -> tuple[Scalar, Scalar]:
 
 
 def _closed_form(data: Reduction) -> Solution:
-    X, B, (U, s, Vt) = data.X, data.B, data.svd
+    X, B, (U, s, Vt, error, _) = data.X, data.B, data.svd
     inverse = divide(U, s)
     if data.A is None:
         W, E, subgradient, objective = Vt, jnp.zeros_like(X), Vt, jnp.sum(s > 0, dtype=X.dtype)
@@ -35,7 +36,11 @@ def _closed_form(data: Reduction) -> Solution:
         E, subgradient, objective = X - B @ W, left @ right, sigma.sum()
     Y = inverse @ subgradient
     feasible = norm(E) <= eps(X) ** 0.5 * norm(X)
-    gap = jnp.where(feasible, relative_gap(objective, objective), jnp.inf)
+    gap = relative_gap(objective, objective)
+    if data.A is not None:  # The dual is Y, so errors in X and in A Z cost their product with it.
+        errors = error * norm(W) + 2 * eps(X) * norm(X) / len(X) ** 0.5
+        gap += divide(divide(errors, s).sum(), objective)
+    gap = jnp.where(feasible, gap, jnp.inf)
     status = jnp.where(feasible, int(Status.CONVERGED), int(Status.INFEASIBLE))
     return Solution(Vt.T, W, B, E, Y, objective, gap, jnp.int32(0), status.astype(jnp.int32))
 
@@ -50,7 +55,7 @@ def _pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solut
     """The derivative of ``pinv(A) X`` at constant rank. The dual is not unique, and has none."""
     (data,), dX, dA = primals, tangents[0].X, tangents[0].dictionary
     solution = first_order(_closed_form)(data)
-    V, W, (U, s, _) = solution.V, solution.W, data.svd
+    V, W, (U, s, *_) = solution.V, solution.W, data.svd
     inverse = divide(U, s)
     dB, turn = dA @ V, dA.T @ inverse
     shift = dX - dB @ W

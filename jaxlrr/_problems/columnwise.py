@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point, Task
-from jaxlrr._math.linalg import divide, finite, gram_norm, noise_floor, norm, split
+from jaxlrr._math.linalg import divide, eps, finite, gram_norm, norm, split
 from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._types import Blocks, Data, PerSample, Scalar
 
@@ -29,10 +29,13 @@ class Columnwise(Splitting):
     def __init__(self, task: Task, shift: Data | None = None) -> None:
         super().__init__(task)
         self.U, self.s = self.U * (self.s > 0), self.s[:, None]
-        self.C, self.remainder = self.s * self.Vt, None
-        if task.data.A is not None:
+        self.C, self.remainder, self.dropped = self.s * self.Vt, None, jnp.zeros_like(self.lam)
+        if self.has_dictionary:
             C, remainder = split(self.U, self.X)
-            self.remainder = remainder * (norm(remainder, 0) > 4 * noise_floor(C) * norm(C, 0))
+            # A remainder that is only rounding has no direction.
+            floor = eps(C) * (24 if C.dtype == jnp.float32 else 1024)
+            rounding = norm(remainder, 0) <= floor * norm(C, 0)
+            self.remainder, self.dropped = remainder * ~rounding, norm(remainder * rounding)
             self.C = jnp.vstack([C, norm(self.remainder, 0)])
             self.s = jnp.pad(self.s, ((0, 1), (0, 0)))
         self.shift, self.newton_steps = shift, 3
@@ -92,6 +95,10 @@ class Columnwise(Splitting):
 
     def dual_objective(self, Y: Array) -> Scalar:
         return self.error.dual_objective(self.C, Y, self.lam)
+
+    def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
+        radius = self.error.dual_radius(self.X, self.lam, objective)
+        return super().rounding(trial, objective) + radius * self.dropped
 
     def lift(self, candidate: Blocks, Y: Array) -> Point:
         return Point(candidate[:1], self._unrotate(candidate[1]), self._unrotate(Y))

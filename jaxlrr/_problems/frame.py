@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.task import Point, Reduction, Task, reduce
-from jaxlrr._math.linalg import divide, finite, nan_unless
+from jaxlrr._math.linalg import divide, eps, finite, nan_unless, norm
 from jaxlrr._math.norms import ErrorNorm
 from jaxlrr._math.tracing import compiled, no_derivative, varying_alike
 from jaxlrr._solution import LatentSolution, Solution, Status
@@ -32,6 +32,7 @@ class Request:
 
     X: Data
     A: Dictionary | None
+    low: Dictionary | None  # What the dictionary, A or X, lost in its cast to float32.
     lam: Scalar
     noise: Scalar | None
     init: Solution | None
@@ -43,7 +44,7 @@ class Request:
 @compiled
 def fit(request: Request, data: Reduction | None = None) -> Solution:
     """Answer a request, with the factorisation of its data if the caller has that already."""
-    data = data or reduce(request.X, request.A, request.stop.tol)
+    data = data or reduce(request.X, request.A, request.stop.tol, request.low)
     start = None if request.init is None else _as_start(data, lax.stop_gradient(request.init))
     if request.lam.ndim == 0:
         return _fit(request, data, request.lam, start)[0]
@@ -75,26 +76,44 @@ def _fit(
         valid &= jnp.isfinite(noise) & (noise >= 0)
         noise /= unit
     for _ in range(request.error.degree - model.degree):
-        lam *= unit
+        lam = lax.optimization_barrier(lam * unit)  # A product of units alone could overflow.
+    lam /= data.Z_unit
     run = no_derivative(model.run, model.no_derivative) if model.no_derivative else model.run
-    sol = run(
-        Task(data, lam / data.Z_unit, noise, request.error), start, request.stop.only_if(valid)
-    )
+    task = Task(data.at_numerical_rank(_cut_is_free(request, data, lam)), lam, noise, request.error)
+    sol = run(task, start, request.stop.only_if(valid))
     point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
 
-    objective_unit = data.Z_unit * unit**model.degree
+    objective = sol.objective * data.Z_unit
+    for _ in range(model.degree):
+        objective = lax.optimization_barrier(objective * unit)
+    # Near the ends of the dtype's range, numbers overflow or are flushed to zero.
+    least = jnp.finfo(lam.dtype).tiny / eps(lam)
+    in_range = (jnp.minimum(unit, data.dictionary_unit) > least) & (lam > 0)
+    in_range &= (sol.objective == 0) | ((objective > 0) & (objective < jnp.inf))
+    lost = ~in_range & (sol.status == int(Status.CONVERGED))
+    status = jnp.where(lost, int(Status.IMPRECISE), sol.status)
     sol = dataclasses.replace(
         sol,
         W=sol.W * data.Z_unit,
         AV=sol.AV * data.dictionary_unit,
         E=sol.E * unit,
         dual=sol.dual * (unit**model.degree / data.dictionary_unit),
-        objective=sol.objective * objective_unit,
-        status=jnp.where(valid, sol.status, int(Status.INVALID_INPUT)),
+        objective=objective,
+        gap=jnp.where(in_range, sol.gap, jnp.inf),
+        status=jnp.where(valid, status, int(Status.INVALID_INPUT)),
         **({"_X": sol._X * unit} if isinstance(sol, LatentSolution) else {}),
     )
     trusted = nan_unless(sol.status != int(Status.INVALID_INPUT))
     return jax.tree.map(lambda x: x * trusted if x.dtype == lam.dtype else x, sol), point
+
+
+def _cut_is_free(request: Request, data: Reduction, lam: Scalar) -> Scalar:
+    """Whether the directions that may be mere rounding are too weak to matter at this ``lam``."""
+    X, s, g = lax.stop_gradient(data.X), data.svd.s, request.error
+    # A direction costs 1 if it is represented, or else its error.
+    objective = jnp.minimum(1, lam * s**g.degree).sum()
+    cost = g.dual_radius(X, lam, objective) * norm(s * data.svd.doubtful)
+    return cost <= request.stop.tol / 4 * objective
 
 
 def _as_start(data: Reduction, init: Solution) -> Point:

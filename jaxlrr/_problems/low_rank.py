@@ -1,5 +1,7 @@
 """The models that recover low-rank data ``D``, and take its row space ``V V^T`` as ``Z``."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -7,7 +9,7 @@ from jaxlrr._engine.implicit import optimum
 from jaxlrr._engine.loop import Stop, iterate
 from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point, Task, reduce
-from jaxlrr._math.linalg import divide, norm, spectral_norm, wide
+from jaxlrr._math.linalg import divide, eps, norm, spectral_norm, wide
 from jaxlrr._math.matrix_functions import exact_decomposition
 from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._problems.closed_forms import pseudoinverse
@@ -41,6 +43,11 @@ class _RobustPCA(Splitting):
     def dual_excess(self, Y: Data) -> Scalar:
         return spectral_norm(Y)
 
+    def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
+        """No factorisation enters the bounds, so only the rounding of ``X`` itself counts."""
+        radius = self.error.dual_radius(self.X, self.lam, objective)
+        return eps(self.X) * norm(self.X) * jnp.minimum(radius, len(self.s) ** 0.5)
+
     def outcome(self, trial: Trial) -> Point:
         return Point(trial.first.blocks, self.X - trial.first.blocks[0], trial.first.Y)
 
@@ -49,21 +56,29 @@ class _RobustPCA(Splitting):
         return jnp.zeros_like(A)
 
 
+def _row_space(D: Data) -> Solution:
+    """The shape interaction matrix of ``D``, whose zero singular values hold rounding error."""
+    data = reduce(D)
+    noise = eps(D) * (6 if D.dtype == jnp.float32 else 256) * norm(data.svd.s)
+    clean = pseudoinverse(data._replace(svd=data.svd.without(data.svd.s <= noise)))
+    return dataclasses.replace(clean, AV=clean.AV * data.data_unit)
+
+
 def rpca(task: Task, init: Point | None, stop: Stop) -> Solution:
     """Minimise ``||D||_* + lam g(E)`` subject to ``X = D + E``."""
     ((D,), E, Y), report = optimum(_RobustPCA, task, init, stop)
-    data = reduce(D)
-    clean = pseudoinverse(data)
-    return Solution(clean.V, clean.W, clean.AV * data.data_unit, E, Y, *report)
+    clean = _row_space(D)
+    return Solution(clean.V, clean.W, clean.AV, E, Y, *report)
 
 
 def pca(task: Task, init: Point | None, stop: Stop) -> Solution:
     """Keep the strongest directions. The task's ``lam`` is their number."""
-    (U, s, Vt), rank = task.data.svd, task.lam
+    (U, s, Vt, error, _), rank = task.data.svd, task.lam
     kept = jnp.arange(len(s)) < rank
     E, Vt = (U * (s * ~kept)) @ Vt, Vt * kept[:, None]
     status = jnp.where(rank <= len(s), Status.CONVERGED.value, Status.INVALID_INPUT.value)
-    report = Report(jnp.sum(E * E), jnp.zeros_like(rank), jnp.int32(0), status.astype(jnp.int32))
+    wrong = divide(norm(error * ~kept), norm(E))
+    report = Report(jnp.sum(E * E), wrong * (2 + wrong), jnp.int32(0), status.astype(jnp.int32))
     return Solution(Vt.T, Vt, U * (s * kept), E, jnp.zeros_like(E), *report)
 
 
@@ -84,8 +99,7 @@ def lrsc(task: Task, init: Point | None, stop: Stop) -> Solution:
 
     zero, mu = jnp.zeros_like(X), 2 / jnp.maximum(task.data.svd.s[0], 1) ** 2
     (D, _, Y, _), _, iterations, status = iterate(step, (zero, zero, zero, mu), stop)
-    data = reduce(D)
-    clean = pseudoinverse(data)
+    clean = _row_space(D)
     objective = clean.objective + lam * task.error.value(X - D)
     report = Report(objective, jnp.full_like(lam, jnp.inf), iterations, status)
-    return Solution(clean.V, clean.W, clean.AV * data.data_unit, X - D, Y, *report)
+    return Solution(clean.V, clean.W, clean.AV, X - D, Y, *report)

@@ -3,7 +3,6 @@
 from jaxlrr._engine.implicit import optimum, turning
 from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.task import Point, Task
-from jaxlrr._math.norms import ERROR_NORMS
 from jaxlrr._problems.columnwise import Columnwise
 from jaxlrr._problems.projection import Projection
 from jaxlrr._solution import Solution
@@ -11,7 +10,7 @@ from jaxlrr._solution import Solution
 
 def lrr(task: Task, init: Point | None, stop: Stop) -> Solution:
     """Minimise ``||Z||_* + lam g(E)`` subject to ``X = A Z + E``."""
-    general = task.error == ERROR_NORMS["l1"] or task.noise is not None
+    general = task.error.entrywise or task.noise is not None
     ((W,), E, Y), report = optimum(Projection if general else Columnwise, task, init, stop)
     V, B = turning(task.data.dictionary, task.data.svd.Vt.T, task.data.B, Y)
     return Solution(V, W, B, E, Y, *report)

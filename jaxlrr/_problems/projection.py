@@ -8,57 +8,72 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
-from jaxlrr._engine.task import Point
-from jaxlrr._math.linalg import divide, norm, spectral_norm, split
+from jaxlrr._engine.task import Point, Task
+from jaxlrr._math.linalg import divide, eps, norm, spectral_norm, split
 from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._types import Blocks, Data, Scalar
 
 
-def solve_gram(U: Array, stiffness: Array, ridge: Array, M: Array) -> tuple[Array, Array]:
-    """``Y = (U diag(stiffness) U^T + ridge I)^-1 M``, and ``U^T Y``."""
-    if U.shape[0] == U.shape[1]:
-        inside = (U.T @ M) / (stiffness[:, None] + ridge)
-        return U @ inside, inside
-    inside, outside = split(U, M)
-    inside /= stiffness[:, None] + ridge
-    return U @ inside + outside / ridge, inside
-
-
 class Projection(Splitting):
-    """The blocks are the low-rank unknowns, then ``E``, then ``N`` if there is noise."""
+    """The blocks are the low-rank unknowns, then ``E``, then ``N`` if there is noise.
+
+    ``X - B W`` is taken as ``U (C - S W)``, so that rounding in a strong direction cannot swamp a
+    weak one. For the same reason ``U^T Y`` is kept, as r more rows under ``Y``.
+    """
 
     count = 1  # Of the low-rank unknowns.
 
+    def __init__(self, task: Task, shift: Data | None = None) -> None:
+        super().__init__(task, shift)
+        self.s = self.s[:, None]
+        self.C, self.remainder = self.s * self.Vt, jnp.zeros_like(self.lam)
+        if self.has_dictionary:
+            self.C, self.remainder = self.split(self.X)
+        elif shift is not None:
+            inside, self.remainder = self.split(shift)
+            self.C += inside
+
+    def split(self, M: Data) -> tuple[Array, Array]:
+        """The coordinates of ``M`` in ``U``, and its part outside: none, if ``U`` is square."""
+        if len(self.U) == len(self.s):
+            return self.U.T @ M, jnp.zeros_like(self.lam)
+        return split(self.U, M)
+
     def misfit(self, unknowns: Blocks) -> Data:
         """What the unknowns leave of the data."""
-        return self.X - (self.U * self.s) @ unknowns[0]
+        return self.U @ (self.C - self.s * unknowns[0]) + self.remainder
 
-    def adjoint(self, Y: Data) -> Blocks:
-        """The multiplier of each unknown, for a multiplier ``Y`` of the constraint."""
-        return (self.s[:, None] * (self.U.T @ Y),)
+    def adjoint(self, Y: Array) -> Blocks:
+        """The multiplier of each unknown, for a multiplier of the constraint."""
+        return (self.s * Y[len(self.X) :],)
 
-    def project(self, misfit: Data, penalty: Array, ridge: Scalar) -> tuple[Data, Blocks]:
+    def stacked(self, Y: Data) -> Array:
+        return jnp.vstack([Y, self.U.T @ Y])
+
+    def project(self, T: Blocks, rest: Data, penalty: Array, ridge: Scalar) -> Array:
         """The ``Y`` whose moves ``adjoint(Y) / penalty`` and ``ridge Y`` close the misfit."""
-        Y, inside = solve_gram(self.U, self.s**2 / penalty[0], ridge, misfit)
-        return Y, (self.s[:, None] * inside,)
+        inside, outside = self.split(rest)
+        inside = (self.C - self.s * T[0] - inside) / (self.s**2 / penalty[0] + ridge)
+        return jnp.vstack([self.U @ inside + (self.remainder - outside) / ridge, inside])
 
     def start(self, point: Point | None) -> Start:
         zero = jnp.zeros_like(self.X)
-        unknowns, E, Y = point or Point(self.adjoint(zero), zero, zero)
+        unknowns, E, Y = point or Point(self.adjoint(self.stacked(zero)), zero, zero)
         # The first penalty for E is the size of its multiplier over that of a third of the data.
         typical = divide(jnp.sum(self.X**2), self.error.value(self.X))
         weight = self.lam * (
             2 if self.error.degree == 2 else 3 / jnp.where(typical > 0, typical, 1)
         )
-        T = [*(x - G / 2 for x, G in zip(unknowns, self.adjoint(Y), strict=True)), E - Y / weight]
+        multipliers = self.adjoint(self.stacked(Y))
+        T = [*(x - G / 2 for x, G in zip(unknowns, multipliers, strict=True)), E - Y / weight]
         if self.noise is not None:
             T.append(self.noise * divide(Y, norm(Y)) - Y / weight)
         return Start(tuple(T), jnp.where(jnp.arange(len(T)) < self.count, 2, weight))
 
     def fit(self, T: Blocks, penalty: Array, ridge: None) -> Fit:
-        misfit = self.misfit(T[: self.count]) - sum(T[self.count :])
-        Y, multipliers = self.project(misfit, penalty, jnp.sum(1 / penalty[self.count :]))
-        multipliers = *multipliers, Y, Y
+        rest = sum(T[self.count + 1 :], T[self.count])
+        Y = self.project(T, rest, penalty, jnp.sum(1 / penalty[self.count :]))
+        multipliers = *self.adjoint(Y), Y[: len(self.X)], Y[: len(self.X)]
         return Fit(tuple(block + multipliers[i] / penalty[i] for i, block in enumerate(T)), Y)
 
     def shrink(self, M: Blocks, penalty: Array) -> tuple[Blocks, Blocks]:
@@ -82,11 +97,24 @@ class Projection(Splitting):
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return jnp.stack(list(map(nuclear_bound, unknowns, trial.vectors))).sum()
 
-    def dual_excess(self, Y: Data) -> Scalar:
+    def dual_point(self, trial: Trial) -> Array:
+        return trial.first.Y / self.error.excess(trial.first.Y[: len(self.X)], self.lam)
+
+    def dual_excess(self, Y: Array) -> Scalar:
         return jnp.stack(list(map(spectral_norm, self.adjoint(Y)))).max()
 
-    def dual_objective(self, Y: Data) -> Scalar:
-        return super().dual_objective(Y) - (0 if self.noise is None else self.noise * norm(Y))
+    def dual_objective(self, Y: Array) -> Scalar:
+        Y, inside = Y[: len(self.X)], Y[len(self.X) :]
+        value = self.error.dual_objective(self.remainder, Y, self.lam) + jnp.sum(self.C * inside)
+        return value if self.noise is None else value - self.noise * norm(Y)
+
+    def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
+        """The projection rounds what it subtracts from the data, too."""
+        subtracted = jnp.stack([norm(block) for block in trial.T[self.count :]]).sum()
+        return self.cost_of(2 * eps(self.X) * subtracted, trial.second[0], objective)
+
+    def lift(self, candidate: Blocks, Y: Array) -> Point:
+        return super().lift(candidate, Y[: len(self.X)])
 
     def outcome(self, trial: Trial) -> Point:
         return self.lift(trial.first.blocks[: self.count + 1], trial.first.Y)

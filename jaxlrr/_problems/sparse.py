@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._engine.certificate import cost_of_errors
 from jaxlrr._engine.implicit import optimum
 from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.splitting import Fit, Start, Trial
 from jaxlrr._engine.task import Point, Task
+from jaxlrr._math.linalg import divide
 from jaxlrr._math.norms import shrink_entries
 from jaxlrr._problems.columnwise import Columnwise
 from jaxlrr._solution import SparseSolution
@@ -15,6 +17,8 @@ from jaxlrr._types import Blocks, Data, Dictionary, PerSample, Representation, S
 
 class _Sparse(Columnwise):
     """One block, ``Z``. The data sees only ``V^T Z``, so the first step is LRR's own."""
+
+    has_flat_pieces = True
 
     def start(self, point: Point | None) -> Start:
         n, dtype = self.X.shape[1], self.X.dtype
@@ -43,6 +47,11 @@ class _Sparse(Columnwise):
 
     def dual_excess(self, Y: Array) -> Scalar:
         return self._peaks(Y).max()
+
+    def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
+        """Here ``|x_i . y_j| <= 1``, so a row of ``S Y`` can be as long as ``sqrt(n)``."""
+        root = jnp.sqrt(jnp.any(self.X, 0).sum(dtype=self.X.dtype))
+        return cost_of_errors(2 * self.svd.error, divide(self.svd.s, root), self.lam * root)
 
     def outcome(self, trial: Trial) -> Point:
         return super().outcome(trial._replace(T=(self.Vt @ trial.T[0],)))

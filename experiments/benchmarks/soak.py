@@ -1,0 +1,148 @@
+"""Solve generated problems in float32, and check each certificate against float64.
+
+The two runs bracket the same optimum, so a certificate is false if the brackets do not meet. The
+float64 bracket is recomputed here in NumPy, from the primal and the dual point alone.
+"""
+
+import argparse
+import collections
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+import jaxlrr
+from experiments.common import table
+
+# Each shape and each set of options compiles, so there are few.
+SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
+KINDS = "plain", "conditioned", "features", "samples", "offset", "duplicates", "spikes", "clean"
+SETTINGS = [
+    {"error": error, **extra}
+    for error in ("l21", "l1", "frobenius")
+    for extra in ({}, {}, {}, {"dictionary": True}, {"noise": True})
+]
+
+
+class Problem(NamedTuple):
+    """Data with the options of `solve`, and what kind it is."""
+
+    X: np.ndarray
+    lam: float
+    options: dict[str, Any]
+    kind: str
+    inside: bool  # Whether lam lies within the useful range.
+
+
+def data(rng: np.random.Generator, kind: str, d: int, n: int) -> np.ndarray:
+    """Three subspaces with noise, made awkward in one way."""
+    X = np.hstack([rng.normal(size=(d, 3)) @ rng.normal(size=(3, n)) for _ in range(3)])[:, ::3]
+    X += (kind != "clean") * 10 ** rng.uniform(-3, 0) * rng.normal(size=X.shape)
+    if kind == "conditioned":
+        U, s, Vt = np.linalg.svd(X, full_matrices=False)
+        X = (U * np.geomspace(1, 10 ** -rng.uniform(2, 9), len(s))) @ Vt
+    elif kind == "features":
+        X *= 10 ** rng.uniform(0, 6, (d, 1))
+    elif kind == "samples":
+        X *= 10 ** rng.uniform(0, 6, n)
+    elif kind == "offset":
+        X += 10 ** rng.uniform(1, 5)
+    elif kind == "duplicates":
+        X = X[:, rng.integers(n // 2, size=n)]
+    elif kind == "spikes":
+        X += (rng.random(X.shape) < 0.03) * 10 ** rng.uniform(0, 5) * rng.normal(size=X.shape)
+    return X * 10 ** rng.uniform(-4, 4)
+
+
+def useful_range(X: np.ndarray, A: np.ndarray, error: str) -> tuple[float, float]:
+    """The ends of `jaxlrr.lam_range` for any norm and dictionary, down to 1e-9 of the norm."""
+    U, s, _ = np.linalg.svd(A, full_matrices=False)
+    U, s = U[:, s > 1e-9 * s[0]], s[s > 1e-9 * s[0], None]
+    left, _, right = np.linalg.svd(U.T @ X / s, full_matrices=False)
+    Y = U @ (left @ right / s)
+    slope, high = {
+        "l21": (X / np.linalg.norm(X, axis=0), np.linalg.norm(Y, axis=0).max()),
+        "l1": (np.sign(X), np.abs(Y).max()),
+        "frobenius": (2 * X, 4 / s.min() ** 2 * np.linalg.norm(A) / np.linalg.norm(X)),
+    }[error]
+    return 1 / np.linalg.norm(A.T @ slope, 2), high
+
+
+def generate(seed: int, shapes: Any = SHAPES, settings: Any = SETTINGS) -> Problem:
+    """One problem. Half hold float32 numbers, and half must be rounded to them on the way in."""
+    rng = np.random.default_rng(seed)
+    (d, n), options = shapes[rng.integers(len(shapes))], dict(settings[rng.integers(len(settings))])
+    kind, dtype = str(rng.choice(KINDS)), (np.float32, np.float64)[rng.integers(2)]
+    X = A = data(rng, kind, d, n).astype(dtype).astype(float)
+    if "dictionary" in options:
+        atoms = (
+            X[:, rng.permutation(n)[: n - 6]] if rng.random() < 0.5 else data(rng, kind, d, n - 6)
+        )
+        A = options["dictionary"] = atoms.astype(dtype).astype(float)
+    if "noise" in options:
+        options["noise"] = 10 ** rng.uniform(-4, -0.3) * np.linalg.norm(X)
+    low, high = useful_range(X, A, options["error"])
+    place = rng.uniform(-0.15, 1.15)
+    return Problem(X, low * (high / low) ** place, options, kind, 0 <= place <= 1)
+
+
+def bracket(problem: Problem) -> tuple[float, float]:
+    """Bounds on the optimum, from a float64 solution but not from its own report."""
+    X, lam, options, *_ = problem
+    with jax.enable_x64(True):
+        sol = jax.device_get(jaxlrr.solve(X, lam, **options, max_iter=2000))
+    A, error, noise = options.get("dictionary", X), options["error"], options.get("noise", 0)
+    Z, Y = sol.V @ sol.W, sol.dual
+    rest = X - A @ Z - sol.E
+    E = sol.E + rest * max(0, 1 - noise / max(np.linalg.norm(rest), 1e-300))
+    cost = {"l21": np.linalg.norm(E, axis=0), "l1": np.abs(E), "frobenius": E**2}[error].sum()
+    if error != "frobenius":
+        Y = Y / np.maximum(1, np.linalg.norm(Y, 2 if error == "l21" else np.inf, axis=0) / lam)
+    Y = Y / max(1, np.linalg.norm(A.T @ Y, 2))
+    lower = np.sum(X * Y) - noise * np.linalg.norm(Y)
+    lower -= np.sum(Y**2) / (4 * lam) if error == "frobenius" else 0
+    return float(lower), float(np.linalg.norm(Z, "nuc") + lam * cost)
+
+
+def check(problem: Problem) -> dict[str, bool]:
+    """How the float32 solve fared."""
+    with jax.enable_x64(False):
+        sol = jax.device_get(jaxlrr.solve(problem.X, problem.lam, **problem.options))
+    (lower, upper), objective = bracket(problem), float(sol.objective)
+    outside = max(lower - objective, objective - upper) - 1e-7 * upper  # Less lam's own rounding.
+    converged = int(sol.status) == jaxlrr.Status.CONVERGED
+    return {
+        "problems": True,
+        "false": outside > float(sol.gap) * objective,
+        "bracketed to 1e-5": upper - lower <= 1e-5 * upper,
+        "inside": problem.inside,
+        "converged inside": problem.inside and converged,
+        "imprecise inside": problem.inside and int(sol.status) == jaxlrr.Status.IMPRECISE,
+    }
+
+
+def tally(problems: Iterable[Problem]) -> dict[str, collections.Counter[str]]:
+    """The counts of each outcome, for all the problems and for each sort."""
+    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for problem in problems:
+        outcome = {name: int(happened) for name, happened in check(problem).items()}
+        extras = [name for name in ("dictionary", "noise") if name in problem.options]
+        for group in ("all", problem.kind, problem.options["error"], *extras):
+            counts[group].update(outcome)
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--count", type=int, default=10_000)
+    arguments = parser.parse_args()
+    counts = tally(map(generate, tqdm(range(arguments.first, arguments.first + arguments.count))))
+    rows = [[group, *count.values()] for group, count in sorted(counts.items())]
+    table("Float32 against float64", ["", *counts["all"]], rows)
+
+
+if __name__ == "__main__":
+    main()
