@@ -1,16 +1,20 @@
 """Settings for the tests and the doctests: float64, and no silent promotion."""
 
 import os
+from importlib.metadata import version
 
 # One BLAS thread for each of the parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling takes most of the time, and these halve it. XLA aborts on a flag that it does not know.
+if version("jaxlib").startswith(("0.9.", "0.10.")):
+    quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", quick)
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import jax
 from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
-# Compiling takes most of the time. Tests that start a process of their own compile as users do.
-jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 

@@ -2,19 +2,24 @@
 
 from jaxlrr import datasets, io, losses, metrics, models, prox
 from jaxlrr._api.affinities import affinity, relaxed_affinity
-from jaxlrr._api.clustering import Clustering, cluster
+from jaxlrr._api.clustering import cluster
 from jaxlrr._api.graphs import estimate_k, outlier_scores, spectral_clustering
+from jaxlrr._api.outliers import find_outliers
+from jaxlrr._api.results import Clustering
 from jaxlrr._api.solving import lam_range, solve, solve_clean, solve_path
+from jaxlrr._clustering.detect import Outliers
 from jaxlrr._solution import Solution, Status
 
 __all__ = [
     "Clustering",
+    "Outliers",
     "Solution",
     "Status",
     "affinity",
     "cluster",
     "datasets",
     "estimate_k",
+    "find_outliers",
     "io",
     "lam_range",
     "losses",

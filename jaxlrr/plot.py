@@ -1,4 +1,4 @@
-"""Pictures of a `jaxlrr.Clustering`. Needs the ``plot`` extra.
+"""Pictures of a `jaxlrr.Clustering`, or of `jaxlrr.Outliers`. Needs the ``plot`` extra.
 
 Each draws on the given axes, or on a new figure, and returns the axes.
 """
@@ -11,6 +11,8 @@ import numpy as np
 
 import jaxlrr
 from jaxlrr._extras import require
+from jaxlrr._math.tracing import compiled
+from jaxlrr._problems.frame import rescaled
 
 __all__ = ["affinity", "lam_path", "outlier_scores", "summary"]
 
@@ -20,8 +22,9 @@ _SHOWN = 1500
 
 def affinity(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     """The affinity, with the samples ordered by cluster and the outliers last."""
-    ax, order, sol = _axes(ax), _by_cluster(result), result.solution
-    if len(sol.V) == len(result.labels):
+    ax, order, own = _axes(ax), _by_cluster(result), "dictionary" not in result.settings
+    sol = compiled(lambda sol, scales: rescaled(sol, scales, own))(result.solution, result._scales)
+    if own:
         # Only W W^T matters to the affinity, so a narrow factor of it can stand in for W.
         Q, sigma, _ = np.linalg.svd(np.asarray(sol.W), full_matrices=False)
         W = (Q * sigma) @ np.eye(len(sigma), len(order), dtype=Q.dtype)
@@ -33,15 +36,22 @@ def affinity(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     return ax
 
 
-def outlier_scores(result: jaxlrr.Clustering, ax: Any = None) -> Any:
-    """The outlier scores in the order of `affinity`, with the threshold if there is one."""
-    ax, order = _axes(ax), _by_cluster(result)
-    labels, scores = np.asarray(result.labels)[order], np.asarray(result.outlier_scores)[order]
-    ax.scatter(range(len(order)), scores, s=9, c=[f"C{i % 10}" if i >= 0 else "k" for i in labels])
-    if np.isfinite(result.outlier_threshold):
-        ax.axhline(float(result.outlier_threshold), color="gray", linestyle="--", label="threshold")
+def outlier_scores(result: jaxlrr.Clustering | jaxlrr.Outliers, ax: Any = None) -> Any:
+    """The outlier scores, by cluster if there are clusters, with the threshold if there is one."""
+    ax = _axes(ax)
+    if isinstance(result, jaxlrr.Outliers):
+        labels, scores = -np.asarray(result.is_outlier, int), np.asarray(result.scores)
+        threshold, along = float(result.threshold), "sample"
+    else:
+        order = _by_cluster(result)
+        labels, scores = np.asarray(result.labels)[order], np.asarray(result.outlier_scores)[order]
+        threshold, along = float(result.outlier_threshold), "samples, by cluster"
+    colours = np.array([f"C{i}" for i in range(10)] + ["k"])[np.where(labels < 0, 10, labels % 10)]
+    ax.scatter(range(len(scores)), scores, s=9, c=colours.tolist())
+    if np.isfinite(threshold):
+        ax.axhline(threshold, color="gray", linestyle="--", label="threshold")
         ax.legend(frameon=False)
-    ax.set(title="Outlier scores", xlabel="samples, by cluster", ylabel="length of the error")
+    ax.set(title="Outlier scores", xlabel=along, ylabel="length of the error")
     return ax
 
 
@@ -60,12 +70,14 @@ def lam_path(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     return ax
 
 
-def summary(result: jaxlrr.Clustering) -> Any:
+def summary(result: jaxlrr.Clustering | jaxlrr.Outliers) -> Any:
     """A figure of all the pictures that apply. It opens no window: save it, or display it."""
-    panels = [affinity, outlier_scores] + ([] if result.candidates is None else [lam_path])
+    panels: list[Any] = [outlier_scores]
+    if isinstance(result, jaxlrr.Clustering):
+        panels = [affinity, outlier_scores] + ([] if result.candidates is None else [lam_path])
     size = 4 * len(panels), 3.7
     figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-    for panel, ax in zip(panels, figure.subplots(1, len(panels)), strict=True):
+    for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
         panel(result, ax)
     return figure
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxlrr._api.clustering import cluster
+from jaxlrr._clustering.plan import Progress
 from jaxlrr._door import checks
 from jaxlrr._extras import require
 
@@ -27,7 +28,8 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         n_clusters: The number of subspaces, or ``None`` to estimate it.
         lam: The weight of the error, or ``None`` to choose it.
         random_state: Seeds k-means. ``None`` is a fixed seed, as everywhere in jaxlrr.
-        error, power, subspace_dim, outliers, tol, max_iter: As in `jaxlrr.cluster`.
+        graph, normalize, eigenvectors, progress: As in `jaxlrr.cluster`.
+        error, power, subspace_dim, outliers, tol, max_iter: Likewise.
 
     Attributes:
         labels_: The cluster of each sample, or -1 for a flagged outlier.
@@ -47,6 +49,9 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         n_clusters: int | None = None,
         *,
         lam: float | None = None,
+        graph: str | int | None = None,
+        normalize: bool | None = None,
+        eigenvectors: int | None = None,
         error: str = "l21",
         power: float = 4,
         subspace_dim: int | None = None,
@@ -54,9 +59,13 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         tol: float | None = None,
         max_iter: int | None = None,
         random_state: int | np.random.RandomState | None = None,
+        progress: bool | Progress = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.lam = lam
+        self.graph = graph
+        self.normalize = normalize
+        self.eigenvectors = eigenvectors
         self.error = error
         self.power = power
         self.subspace_dim = subspace_dim
@@ -64,6 +73,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``. ``y`` is ignored."""

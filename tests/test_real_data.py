@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlrr
+from experiments.benchmarks import soak
 from jaxlrr.metrics import roc_auc, segmentation_error
 
 
@@ -39,3 +40,9 @@ def test_yale_caltech(data, dtype):
 def test_yaleb10(data):
     X, labels = jaxlrr.io.load(data / "faces/yaleb10.mat")
     assert segmentation_error(labels, jaxlrr.cluster(X, 10, 0.18).labels) <= 0.07
+
+
+def test_no_false_certificate_near_the_top_of_the_range(sequences):
+    for X, _ in list(sequences.values())[::8]:
+        low, high = map(float, jaxlrr.lam_range(X))
+        assert not soak.check(soak.Problem(X, low * (high / low) ** 0.9, {"error": "l21"}))["false"]

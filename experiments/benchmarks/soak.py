@@ -6,7 +6,7 @@ float64 bracket is recomputed here in NumPy, from the primal and the dual point 
 
 import argparse
 import collections
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxlrr
-from experiments.common import table
+from experiments.common import motion_sequences, table
 
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
@@ -32,8 +32,8 @@ class Problem(NamedTuple):
     X: np.ndarray
     lam: float
     options: dict[str, Any]
-    kind: str
-    inside: bool  # Whether lam lies within the useful range.
+    kind: str = "plain"
+    inside: bool = True  # Whether lam lies within the useful range.
 
 
 def data(rng: np.random.Generator, kind: str, d: int, n: int) -> np.ndarray:
@@ -134,12 +134,21 @@ def tally(problems: Iterable[Problem]) -> dict[str, collections.Counter[str]]:
     return counts
 
 
+def motions() -> Iterator[Problem]:
+    """Hopkins155, whose condition numbers reach 7e6, at 90% of the way along its range of lam."""
+    for X, _ in motion_sequences().values():
+        low, high = useful_range(X, X, "l21")
+        yield Problem(X, low * (high / low) ** 0.9, {"error": "l21"})
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=10_000)
+    parser.add_argument("--motions", action="store_true", help="check Hopkins155 instead")
     arguments = parser.parse_args()
-    counts = tally(map(generate, tqdm(range(arguments.first, arguments.first + arguments.count))))
+    seeds = range(arguments.first, arguments.first + arguments.count)
+    counts = tally(motions() if arguments.motions else map(generate, tqdm(seeds)))
     rows = [[group, *count.values()] for group, count in sorted(counts.items())]
     table("Float32 against float64", ["", *counts["all"]], rows)
 

@@ -9,7 +9,8 @@ from jaxlrr._clustering.embedding import Factors, embedding, kernel
 from jaxlrr._door import checks, door
 from jaxlrr._math.linalg import nan_unless
 from jaxlrr._math.tracing import compiled
-from jaxlrr._problems import frame
+from jaxlrr._problems import route
+from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution, SparseSolution
 from jaxlrr._types import Affinity, DataLike, Numbers, Scalar, ScalarLike
 
@@ -84,8 +85,8 @@ def _affinity(Z: Factors, power: Scalar) -> Affinity:
 
 @door
 @compiled
-def _relaxed_affinity(checked: frame.Request, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
-    sol = frame.fit(checked)
+def _relaxed_affinity(checked: Request, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
+    sol = route.solution(checked)
     rows = embedding(Factors(sol.V if checked.A is None else None, sol.W), smoothing, n)
     return kernel(rows, rows, power) * nan_unless((power > 0) & sol.converged)
 

@@ -1,77 +1,28 @@
-"""The whole pipeline: choose ``lam`` and ``k``, solve, and label."""
+"""`cluster`: its arguments, and its warnings."""
 
-import dataclasses
 import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlrr._api.progress import reporter
 from jaxlrr._api.requests import request
-from jaxlrr._clustering import search
-from jaxlrr._clustering.cut import EMBEDDINGS, width_for
+from jaxlrr._api.results import Clustering, assemble
+from jaxlrr._clustering import pipeline
+from jaxlrr._clustering.cut import EMBEDDINGS
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
-from jaxlrr._clustering.embedding import Factors
-from jaxlrr._clustering.predict import predict
-from jaxlrr._clustering.search import Candidates
-from jaxlrr._clustering.segment import Settings, segment
+from jaxlrr._clustering.plan import NEIGHBOURS, Plan, Progress
 from jaxlrr._door import checks, door
-from jaxlrr._engine.task import reduce
-from jaxlrr._math.norms import ErrorNorm
-from jaxlrr._math.tracing import compiled, is_traced
-from jaxlrr._problems.frame import Request, fit
-from jaxlrr._solution import Solution, Status
-from jaxlrr._types import DataLike, Numbers, PerSample, Scalar, ScalarLike
+from jaxlrr._math.tracing import is_traced
+from jaxlrr._solution import Status
+from jaxlrr._types import DataLike, Numbers, ScalarLike
 
-_predict, _reduce = door(predict), compiled(reduce)
+_GRAPHS = {"dense": 0, "neighbours": NEIGHBOURS[0]}
+# Clusters cut from pure noise have a doubt above this.
+_TOSS_UP = 0.46
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Clustering:
-    """The result of `cluster`.
-
-    Attributes:
-        labels: The cluster of each sample, in order of first appearance. It is -1 for a flagged
-            outlier, and for every sample when ``status`` says that nothing could be clustered.
-        k: The number of clusters, given or estimated.
-        lam: The weight of the error, given or chosen.
-        outlier_scores: The length of each column of ``E``.
-        outlier_threshold: The score above which samples were flagged; infinite if there is none.
-        status: The solver's `Status`, or ``ZERO_REPRESENTATION`` if ``lam`` was too small.
-        solution: The solution at ``lam``.
-        candidates: The table of the search, if ``lam`` was chosen.
-    """
-
-    labels: PerSample
-    k: Scalar
-    lam: Scalar
-    outlier_scores: PerSample = dataclasses.field(repr=False)
-    outlier_threshold: Scalar
-    status: Scalar
-    solution: Solution
-    candidates: Candidates | None = dataclasses.field(repr=False)
-    _error: ErrorNorm = dataclasses.field(repr=False, metadata={"static": True})
-    _width: int = dataclasses.field(repr=False, metadata={"static": True})
-
-    def predict(self, X: DataLike) -> tuple[Array, Array]:
-        """Labels and outlier scores for the columns of ``X``, without solving again.
-
-        A new sample joins the cluster whose subspace is nearest. Its score is the error that the
-        fitted model leaves, on the scale of `outlier_scores`; above `outlier_threshold`, its
-        label is -1.
-        """
-        if self.labels.ndim != 1:
-            raise ValueError("this is a stack of results: use jax.vmap over it")
-        X, d = checks.matrix("X", X, self.lam.dtype), len(self.solution.E)
-        if len(X) != d:
-            raise ValueError(
-                f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
-            )
-        fitted = self.solution, self.labels, self.k, self.lam, self.outlier_threshold
-        return _predict(X, *fitted, error=self._error, width=self._width)
+_run = door(pipeline.run)
 
 
 def cluster(
@@ -79,6 +30,9 @@ def cluster(
     k: int | None = None,
     lam: ScalarLike | None = None,
     *,
+    graph: str | int | None = None,
+    normalize: bool | None = None,
+    eigenvectors: int | None = None,
     key: Array | None = None,
     power: float = 4,
     subspace_dim: int | None = None,
@@ -86,26 +40,36 @@ def cluster(
     embedding: str = "unit",
     max_k: int = 50,
     max_dense: int = MAX_DENSE,
+    progress: bool | Progress = False,
     **options: Any,
 ) -> Clustering:
-    """Segment the columns of ``X`` into subspaces (Algorithm 2), in time linear in their number.
+    """Segment the columns of ``X`` into subspaces, in time linear in their number.
 
-    Outside ``jit``, any status but ``CONVERGED`` also raises a ``RuntimeWarning``.
+    Without ``lam``, a search chooses it and whichever of ``graph``, ``normalize`` and
+    ``eigenvectors`` are left out. With ``lam`` and none of those, this is the paper's Algorithm 2.
+
+    Outside ``jit``, a ``RuntimeWarning`` reports any status but ``CONVERGED``, fewer clusters than
+    ``k``, and a search that found no subspaces.
 
     Args:
         X: The d x n data. Samples are columns.
-        k: The number of subspaces. By default it is estimated, from 2 to ``max_k``.
-        lam: The weight of the error. By default 16 values across `lam_range` are tried, and the
-            one with the least ambiguous clusters wins.
-        key: Seeds k-means and any sampling.
+        k: The number of subspaces. By default it is estimated, from 1 to ``max_k``.
+        lam: The weight of the error.
+        graph: ``"dense"`` is the paper's `affinity`. A number keeps that many of each sample's
+            strongest affinities, and ``"neighbours"`` keeps 6.
+        normalize: Whether to solve for the samples rescaled to their median length.
+        eigenvectors: How many of the graph's to cluster on: ``k`` or more.
+        key: Seeds any sampling, and the k-means of Algorithm 2.
         power: The exponent of the `affinity`.
         subspace_dim: The largest dimension of a subspace, if known: 4 for rigid motions. It
-            helps the choice of ``lam``.
+            helps the search.
         outliers: The samples to leave out, with label -1: ``"auto"``, a threshold on the outlier
             scores, or a boolean mask. By default every sample gets a cluster.
         embedding: As in `spectral_clustering`.
         max_k: The largest estimate of ``k``.
-        max_dense: Past this many samples, use landmarks in place of the n x n affinity.
+        max_dense: Past this many samples, the graph is on some of them, and the rest follow.
+        progress: ``True`` shows each stage on standard error. A function is called with the stage,
+            the number of its parts that are done, and their total. Under ``jit`` it is silent.
         options: Passed to `solve`. A ``dictionary`` needs both ``k`` and ``lam``.
 
     >>> cluster([[1, 2, 3, 0, 0, 0], [0, 0, 0, 3, 1, 2]]).labels.tolist()
@@ -119,62 +83,63 @@ def cluster(
         subspace_dim = checks.integer("subspace_dim", subspace_dim, 1, d)
     if checked.A is not None and (k is None or lam is None):
         raise ValueError("with a dictionary, give both k and lam")
-    settings = Settings(
+    if eigenvectors is not None:
+        if k is None:
+            raise ValueError("eigenvectors needs k")
+        eigenvectors = checks.integer("eigenvectors", eigenvectors, k, 2 * n)
+    flagged, threshold = _outlier_rule(outliers, checked.X)
+    by_number = outliers is not None and not isinstance(outliers, str) and np.ndim(outliers) == 0
+    if normalize is None and (by_number or checked.noise is not None):
+        normalize = False  # Those numbers are in the caller's units.
+    plan = Plan(
         checks.exponent("power", power),
         checks.option("embedding", embedding, EMBEDDINGS),
         checks.integer("max_dense", max_dense, 1),
-        width_for(max_k if k is None else k),
-        outliers is not None,
+        outliers is not None and (by_number or threshold is None),
+        _neighbours(graph),
+        None if normalize is None else checks.boolean("normalize", normalize),
+        eigenvectors,
     )
-    # Labels settle long before the objective does.
-    quick = options.get("tol") is None and options.get("method", "admm") == "admm"
-    result = _cluster(
-        checked,
-        None if k is None else np.int32(k),
-        *_outlier_rule(outliers, checked.X),
-        np.array(1e-4, checked.X.dtype) if quick else checked.stop.tol,
-        max_k,
-        subspace_dim,
-        checks.random_key(key),
-        settings=settings,
-        choose_lam=lam is None,
-    )
-    if not is_traced(result.status) and int(result.status) != Status.CONVERGED:
-        warnings.warn(Status(int(result.status)).message, RuntimeWarning, stacklevel=2)
-    return result
+    with reporter(progress) as report:
+        outcome = _run(
+            checked,
+            None if k is None else np.int32(k),
+            flagged,
+            threshold,
+            subspace_dim,
+            checks.random_key(key),
+            plan=plan,
+            max_k=k or max_k,
+            choose_lam=lam is None,
+            report=report,
+        )
+    if not is_traced(outcome) and (problem := _problem(outcome)):
+        warnings.warn(problem, RuntimeWarning, stacklevel=2)
+    given = {"key": key, "outliers": outliers, **options}
+    given |= {"power": power} if plan.power != 4 else {}
+    given |= {"embedding": embedding} if embedding != "unit" else {}
+    given |= {"max_dense": max_dense} if max_dense != MAX_DENSE else {}
+    return assemble(outcome, checked, plan, k or max_k, given)
 
 
-@door
-def _cluster(
-    checked: Request,
-    k: Any,
-    flagged: PerSample,
-    threshold: Scalar | None,
-    search_tol: Any,
-    max_k: int,
-    subspace_dim: int | None,
-    key: Array,
-    *,
-    settings: Settings,
-    choose_lam: bool,
-) -> Clustering:
-    data, candidates = _reduce(checked.X, checked.A, checked.stop.tol, checked.low), None
-    if k is None or choose_lam:
-        quick = dataclasses.replace(checked, stop=checked.stop._replace(tol=search_tol))
-        survey = search.survey(quick, data, flagged, key, settings=settings)
-        if k is None:
-            k = search.vote_on_k(survey, max_k)
-            settings = settings if is_traced(k) else settings._replace(width=width_for(int(k)))
-        if choose_lam:
-            lam, candidates = search.choose_lam(survey, k, subspace_dim, key, settings=settings)
-            checked = dataclasses.replace(checked, lam=lam)
-    sol = fit(checked, data)
-    Z = Factors(sol.V if checked.A is None else None, sol.W)
-    labels, scores, threshold, status = segment(
-        checked.X, Z, sol.E, sol.status, flagged, threshold, k, key, settings=settings
-    )
-    found = labels, jnp.asarray(k), jnp.asarray(checked.lam), scores, threshold, status
-    return Clustering(*found, sol, candidates, checked.error, settings.width)
+def _problem(outcome: pipeline.Outcome) -> str | None:
+    k, found = int(outcome.k), int(np.max(np.asarray(outcome.labels))) + 1
+    if int(outcome.status) != Status.CONVERGED:
+        return Status(int(outcome.status)).message
+    if found < k:
+        return f"The samples could be told apart into only {found} of the {k} clusters: lower k."
+    if k > 1 and outcome.doubt is not None and float(outcome.doubt) > _TOSS_UP:
+        return (
+            f"No candidate found {k} subspaces that stand apart, so the labels may mean little: "
+            "check k, and that samples are columns."
+        )
+    return None
+
+
+def _neighbours(graph: str | int | None) -> int | None:
+    if graph is None or isinstance(graph, str):
+        return None if graph is None else _GRAPHS[checks.option("graph", graph, _GRAPHS)]
+    return checks.integer("graph, as a number of neighbours,", graph, 1, 256)
 
 
 def _outlier_rule(outliers: Numbers | str | None, X: Array) -> tuple[Any, Any]:

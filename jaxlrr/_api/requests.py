@@ -8,7 +8,7 @@ from jaxlrr._door import checks, door
 from jaxlrr._engine.loop import Stop
 from jaxlrr._math.norms import ERROR_NORMS
 from jaxlrr._math.tracing import is_traced
-from jaxlrr._problems import frame
+from jaxlrr._problems import route
 from jaxlrr._problems.algorithm_1 import algorithm_1
 from jaxlrr._problems.frame import Model, Request
 from jaxlrr._problems.lrr import lrr
@@ -75,7 +75,7 @@ def request(
 
 
 #: Answer a request.
-answer = door(frame.fit)
+answer = door(route.solution)
 
 
 def _check_init(init: object, d: int, n: int, m: int) -> None:

@@ -7,6 +7,8 @@ from typing import NoReturn
 
 from jaxlrr.io._budget import MAX_BYTES
 
+_YES_OR_NO = argparse.BooleanOptionalAction
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -14,41 +16,58 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
-    """The parser of both subcommands."""
+    """The parser of all the subcommands."""
     top = _Parser(prog="jaxlrr", description="Subspace clustering by Low-Rank Representation.")
     commands = top.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="cluster built-in synthetic data with outliers")
     cluster = commands.add_parser("cluster", help="cluster the samples in a file")
-    for command in (demo, cluster):
-        command.add_argument("--out", type=Path, help="write each sample's label to this CSV file")
-        command.add_argument(
-            "--plot", type=Path, help="draw the result in this PNG, PDF or SVG file"
-        )
+    outliers = commands.add_parser("outliers", help="find the outliers in a file")
+    demo.set_defaults(outliers="auto")
 
-    cluster.add_argument("file", type=Path, help="a .mat, .npy, .npz, .csv, .tsv or .txt file")
     cluster.add_argument("-k", type=int, help="the number of subspaces (default: estimate it)")
-    cluster.add_argument("--lam", type=float, help="the weight of the error (default: choose it)")
+    cluster.add_argument("--graph", type=graph, help="'dense', 'neighbours', or how many of those")
+    cluster.add_argument("--eigenvectors", type=int, help="how many to cluster on: k or more")
     cluster.add_argument("--subspace-dim", type=int, help="their largest dimension: 4 for motions")
     cluster.add_argument(
         "--outliers", type=threshold, help="label outliers -1: 'auto', or a threshold on the score"
     )
+    outliers.add_argument("--threshold", type=float, help="on the score (default: find one)")
+    for command in (cluster, outliers):
+        command.add_argument("--lam", type=float, help="the weight of the error (default: choose)")
+        command.add_argument("--normalize", action=_YES_OR_NO, help="give the samples one length")
+        _add_reading(command)
+    for command in (demo, cluster, outliers):
+        command.add_argument("--out", type=Path, help="write each sample's label to this CSV file")
+        command.add_argument("--plot", type=Path, help="draw the result as PNG, PDF or SVG")
+        command.add_argument(
+            "--progress", action=_YES_OR_NO, help="show each stage (default: in a long run)"
+        )
+        command.add_argument(
+            "--no-cache", dest="cache", action="store_false", help="keep no compiled programs"
+        )
+    return top
 
-    reading = cluster.add_argument_group("for an ambiguous file")
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", type=Path, help="a .mat, .npy, .npz, .csv, .tsv or .txt file")
+    reading = command.add_argument_group("for an ambiguous file")
     reading.add_argument("--variable", help="the name of the matrix")
     reading.add_argument("--labels", help="the name of the true labels, or their column from 0")
     reading.add_argument(
         "--no-labels", dest="labels", action="store_false", default=None, help="read no labels"
     )
     reading.add_argument("--samples", choices=("rows", "columns"), help="where the samples lie")
-    reading.add_argument(
-        "--header", action=argparse.BooleanOptionalAction, help="whether the first row is names"
-    )
+    reading.add_argument("--header", action=_YES_OR_NO, help="whether the first row is names")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     reading.add_argument("--encoding", help="the text encoding of a table")
     reading.add_argument(
         "--max-bytes", type=int, default=MAX_BYTES, help="the most memory to read into"
     )
-    return top
+
+
+def graph(text: str) -> str | int:
+    """Parse ``--graph``."""
+    return int(text) if text.isdigit() else text
 
 
 def threshold(text: str) -> str | float:

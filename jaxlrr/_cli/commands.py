@@ -1,4 +1,4 @@
-"""Read, cluster, report and write."""
+"""Read, compute, report and write."""
 
 import argparse
 import sys
@@ -11,19 +11,31 @@ import numpy as np
 
 import jaxlrr
 from jaxlrr import plot
+from jaxlrr._api.progress import printer
+from jaxlrr._cli import cache, report
 from jaxlrr._cli.arguments import as_flags, parser
-from jaxlrr._cli.output import progress, staged, write_labels
+from jaxlrr._cli.output import staged, write_labels
 from jaxlrr._extras import require
 from jaxlrr.io import Dataset
 
 _READING = "variable", "labels", "samples", "header", "decimal", "encoding", "max_bytes"
+_OPTIONS = {
+    "demo": ("outliers",),
+    "cluster": ("k", "lam", "graph", "normalize", "eigenvectors", "subspace_dim", "outliers"),
+    "outliers": ("lam", "threshold", "normalize"),
+}
+# Away from a terminal, a run that ends within this many seconds shows no progress.
+_BRIEF = 15
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
     try:
-        with jax.enable_x64(jax.default_backend() != "tpu"):
+        with (
+            cache.compiled_programs(arguments.cache),
+            jax.enable_x64(jax.default_backend() != "tpu"),
+        ):
             _run(arguments)
     except (ValueError, ImportError, OSError) as error:
         named = isinstance(error, OSError) and error.filename
@@ -43,23 +55,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> None:
     _check_outputs(getattr(arguments, "file", None), arguments.out, arguments.plot)
     with staged(arguments.out) as table, staged(arguments.plot) as picture:
-        if arguments.command == "demo":
-            made = jaxlrr.datasets.union_of_subspaces(noise=0.05, outliers=30)
-            source, data = "Made", Dataset(np.asarray(made.X), np.asarray(made.labels))
-            options = {"outliers": "auto"}
+        data = _read(arguments)
+        options = {name: getattr(arguments, name) for name in _OPTIONS[arguments.command]}
+        result = _compute(arguments, data, options)
+        if isinstance(result, jaxlrr.Clustering):
+            report.clustering(result, data.labels, options)
+            labels, scores = np.asarray(result.labels), result.outlier_scores
         else:
-            with progress("Reading"):
-                data = jaxlrr.io.load(
-                    arguments.file, **{x: getattr(arguments, x) for x in _READING}
-                )
-            source = f"Read {arguments.file.name}:"
-            options = {x: getattr(arguments, x) for x in ("k", "lam", "subspace_dim", "outliers")}
-        print(source, _describe(data), flush=True)
-
-        result = _cluster(data, options)
-        _report(result, data.labels, options)
+            report.outliers(result, data.labels, options)
+            labels, scores = -np.asarray(result.is_outlier, int), result.scores
         if table is not None:
-            write_labels(table, result, data.labels)
+            write_labels(table, labels, np.asarray(scores), data.labels)
         if picture is not None:
             plot.summary(result).savefig(picture, dpi=120)
     for path in filter(None, (arguments.out, arguments.plot)):
@@ -76,22 +82,34 @@ def _check_outputs(source: Path | None, table: Path | None, picture: Path | None
             raise ValueError(f"--plot must end in .png, .pdf or .svg, but got {picture}")
 
 
-def _describe(data: Dataset) -> str:
-    d, n = data.X.shape
-    if data.labels is None:
-        return f"{n} samples, {d} features, no labels"
-    outliers = int(np.sum(data.labels == -1))
-    classes = f"labels of {len(np.unique(data.labels)) - (outliers > 0)} classes"
-    return f"{n} samples, {d} features, {classes}" + (
-        f" and {outliers} outliers" if outliers else ""
-    )
+def _read(arguments: argparse.Namespace) -> Dataset:
+    if arguments.command == "demo":
+        made = jaxlrr.datasets.union_of_subspaces(noise=0.05, outliers=30)
+        source, data = "Made", Dataset(np.asarray(made.X), np.asarray(made.labels))
+    else:
+        with printer(_BRIEF) as show:
+            show("Reading", 0, 1)
+            data = jaxlrr.io.load(arguments.file, **{x: getattr(arguments, x) for x in _READING})
+        source = f"Read {arguments.file.name}:"
+    print(source, report.description(data), flush=True)
+    return data
 
 
-def _cluster(data: Dataset, options: dict) -> jaxlrr.Clustering:
-    with progress("Clustering"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # The status says the same.
-        result = jaxlrr.cluster(data.X, **options)
-    status = jaxlrr.Status(int(result.status))
+def _compute(
+    arguments: argparse.Namespace, data: Dataset, options: dict
+) -> jaxlrr.Clustering | jaxlrr.Outliers:
+    """A status other than success is an error. The library's other warnings are passed on."""
+    job = jaxlrr.find_outliers if arguments.command == "outliers" else jaxlrr.cluster
+    with printer(0 if arguments.progress else _BRIEF) as show, warnings.catch_warnings():
+        warnings.simplefilter("always", RuntimeWarning)
+        notes, other = [], warnings.showwarning
+        warnings.showwarning = lambda message, category, *where: (  # type: ignore[assignment]
+            notes.append(message)
+            if category is RuntimeWarning
+            else other(message, category, *where)
+        )
+        result = job(data.X, progress=arguments.progress is not False and show, **options)
+    status = jaxlrr.Status(int(getattr(result, "status", result.solution.status)))
     if status == jaxlrr.Status.ZERO_REPRESENTATION:
         least = float(jaxlrr.lam_range(data.X)[0])
         raise ValueError(
@@ -99,21 +117,6 @@ def _cluster(data: Dataset, options: dict) -> jaxlrr.Clustering:
         )
     if status != jaxlrr.Status.CONVERGED:
         raise ValueError(status.message)
+    for note in notes:
+        print("jaxlrr: warning:", as_flags(str(note)), file=sys.stderr)
     return result
-
-
-def _report(result: jaxlrr.Clustering, truth: np.ndarray | None, options: dict) -> None:
-    labels, sol = np.asarray(result.labels), result.solution
-    sizes = ", ".join(map(str, np.bincount(labels[labels >= 0])))
-    k_is = "estimated" if options.get("k") is None else "given"
-    lam_is = "chosen" if options.get("lam") is None else "given"
-    print(f"k         {int(result.k)} ({k_is}): sizes {sizes}")
-    print(f"lam       {float(result.lam):.4g} ({lam_is})")
-    print(f"gap       {float(sol.gap):.1e} after {int(sol.iterations)} steps")
-    if options["outliers"] is None:
-        print("outliers  0 flagged (to flag them, pass --outliers auto)")
-    else:
-        threshold = float(result.outlier_threshold)
-        print(f"outliers  {np.sum(labels < 0)} flagged, with scores above {threshold:.3g}")
-    if truth is not None:
-        print(f"error     {float(jaxlrr.metrics.segmentation_error(truth, labels)):.2%}")

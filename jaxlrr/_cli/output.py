@@ -1,20 +1,15 @@
-"""What the command writes: files that appear whole or not at all, and signs of progress."""
+"""What the command writes: files that appear whole or not at all."""
 
 import contextlib
 import csv
 import os
 import re
 import shutil
-import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-
-import jaxlrr
 
 
 @contextlib.contextmanager
@@ -36,12 +31,14 @@ def staged(path: Path | None) -> Iterator[Path | None]:
         os.replace(scratch, target)
 
 
-def write_labels(path: Path, result: jaxlrr.Clustering, truth: np.ndarray | None) -> None:
+def write_labels(
+    path: Path, labels: np.ndarray, scores: np.ndarray, truth: np.ndarray | None
+) -> None:
     """One row for each sample, counted from 0."""
     columns = {
-        "sample": range(len(result.labels)),
-        "label": result.labels.tolist(),
-        "outlier_score": [f"{score:.6g}" for score in result.outlier_scores.tolist()],
+        "sample": range(len(labels)),
+        "label": labels.tolist(),
+        "outlier_score": [f"{score:.6g}" for score in scores.tolist()],
     }
     if truth is not None:
         columns["true_label"] = [_inert(x) if isinstance(x, str) else x for x in truth.tolist()]
@@ -56,26 +53,3 @@ def write_labels(path: Path, result: jaxlrr.Clustering, truth: np.ndarray | None
 def _inert(text: str) -> str:
     """Stop a spreadsheet from running text as a formula, even if it splits cells elsewhere."""
     return re.sub(r"(^|[;\t\r\n])(?=\s*[-=+@])", r"\1'", text)
-
-
-@contextlib.contextmanager
-def progress(task: str) -> Iterator[None]:
-    """Show ``task`` and the time it has taken, since compiled work cannot report its steps."""
-    start, done, live = time.monotonic(), threading.Event(), sys.stderr.isatty()
-
-    def tick() -> None:
-        while not done.wait(1 if live else 15):
-            line = f"{task}: {time.monotonic() - start:.0f} s"
-            print(
-                f"\r{line}" if live else line, end="" if live else "\n", file=sys.stderr, flush=True
-            )
-
-    ticker = threading.Thread(target=tick, daemon=True)
-    ticker.start()
-    try:
-        yield
-    finally:
-        done.set()
-        ticker.join()
-        if live:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

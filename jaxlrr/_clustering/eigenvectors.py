@@ -32,7 +32,7 @@ def dense_spectrum(W: Array, width: int) -> Spectrum:
     """The spectrum of an n x n affinity, with ``width`` vectors."""
     W = finite(W)
     degrees = W.sum(1)
-    scale = _inverse_root(degrees)
+    scale = inverse_root(degrees)
     # An isolated sample gets the least eigenvalue there is, so that it makes no cluster.
     normalised = scale[:, None] * W * scale - jnp.diag(scale == 0)
     values, vectors = jnp.linalg.eigh(normalised)
@@ -54,8 +54,8 @@ def embedded_spectrum(
     landmarks, fitted = spread(keys[0], n, max(_LANDMARKS, width)), spread(keys[1], n, _FITTED)
 
     C = jax.vmap(lambda i: _affinities(rows, power, i, landmarks))(fitted)
-    scale = _inverse_root(C.sum(1))[:, None]
-    normalised = scale * C * _inverse_root(C.sum(0))
+    scale = inverse_root(C.sum(1))[:, None]
+    normalised = scale * C * inverse_root(C.sum(0))
     squares, right = jnp.linalg.eigh(normalised.T @ normalised)
     # The left singular vectors, over the singular values that the last product multiplies in.
     guess = scale * (normalised @ _leading(divide(right, squares), width))
@@ -70,7 +70,7 @@ def embedded_spectrum(
 
     vectors, degrees = lax.map(extend, jnp.arange(n), batch_size=_BLOCK)
     values = jnp.sqrt(jnp.maximum(squares, 0))[::-1]
-    return Spectrum(values, vectors * _inverse_root(degrees)[:, None], degrees)
+    return Spectrum(values, vectors * inverse_root(degrees)[:, None], degrees)
 
 
 def degrees(rows: Array, power: float, key: Array) -> Array:
@@ -86,7 +86,8 @@ def _affinities(rows: Array, power: float, i: Array, anchors: Array) -> Array:
     return kernel(rows[i], rows[anchors], power) * weights
 
 
-def _inverse_root(degrees: Array) -> Array:
+def inverse_root(degrees: Array) -> Array:
+    """``D^(-1/2)``, with zero for an isolated sample."""
     return jnp.where(degrees > eps(degrees) * degrees.max(), lax.rsqrt(degrees), 0)
 
 

@@ -25,11 +25,11 @@ def kmeans(points: Array, k: Array | int, key: Array) -> Array:
     weights = jnp.any(sample != 0, 1).astype(points.dtype)
 
     def run(key: Array) -> tuple[Array, Array]:
-        centres = _lloyd(sample, weights, _seed(sample, weights, k, key), k)
+        centres = lloyd(sample, weights, _seed(sample, weights, k, key), k)
         return centres, weights @ _distances(sample, centres, k).min(1)
 
     centres, costs = jax.vmap(run)(keys[1:])
-    return _nearest(points, centres[jnp.argmin(costs)], k)
+    return nearest_centre(points, centres[jnp.argmin(costs)], k)
 
 
 def spread(key: Array, n: int, size: int) -> Array:
@@ -49,7 +49,8 @@ def _distances(points: Array, centres: Array, k: Array | int) -> Array:
     return jnp.where(jnp.arange(len(centres)) < k, squares, jnp.inf)
 
 
-def _nearest(points: Array, centres: Array, k: Array | int) -> Array:
+def nearest_centre(points: Array, centres: Array, k: Array | int) -> Array:
+    """The nearest of the first ``k`` centres to each point."""
     return jnp.argmin(_distances(points, centres, k), 1).astype(jnp.int32)
 
 
@@ -70,10 +71,14 @@ def _seed(points: Array, weights: Array, k: Array | int, key: Array) -> Array:
     return lax.fori_loop(jnp.zeros_like(k), k, add, varying_alike(start))[0]
 
 
-def _lloyd(points: Array, weights: Array, centres: Array, k: Array | int) -> Array:
+def lloyd(points: Array, weights: Array, centres: Array, k: Array | int) -> Array:
+    """Move the first ``k`` centres to the means of their points, until they rest."""
+
     def move(state: tuple) -> tuple:
         centres, _, count = state
-        members = (_nearest(points, centres, k) == jnp.arange(len(centres))[:, None]) * weights
+        members = (
+            nearest_centre(points, centres, k) == jnp.arange(len(centres))[:, None]
+        ) * weights
         sizes = members.sum(1, keepdims=True)
         moved = jnp.where(sizes > 0, divide(members @ points, sizes), centres)
         return moved, jnp.any(moved != centres), count + 1

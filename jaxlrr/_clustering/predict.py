@@ -1,56 +1,85 @@
 """Labels and outlier scores for new samples."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlrr._clustering import subspaces
+from jaxlrr._clustering import graph, subspaces
 from jaxlrr._clustering.embedding import quarter_root
 from jaxlrr._clustering.kmeans import spread
+from jaxlrr._clustering.plan import Choice
 from jaxlrr._engine.task import Task, reduce
-from jaxlrr._math.linalg import lengths
+from jaxlrr._math.linalg import directions, divide, lengths, norm, peak
 from jaxlrr._math.norms import ERROR_NORMS, ErrorNorm
+from jaxlrr._math.svd import rough_svd
 from jaxlrr._math.tracing import compiled
 from jaxlrr._problems.columnwise import Columnwise
+from jaxlrr._problems.frame import rescaled
 from jaxlrr._solution import Solution
 from jaxlrr._types import PerSample, Scalar
 
-# The subspaces are fitted to at most this many of the clustered samples.
+# New samples are compared with at most this many of the clustered ones.
 _FITTED = 8192
+_BLOCK = 512
+
+
+class Fitted(NamedTuple):
+    """What a clustering knows."""
+
+    solution: Solution
+    labels: PerSample
+    k: Scalar
+    threshold: Scalar
+    scales: PerSample | None
+    choice: Choice
 
 
 @compiled
 def predict(
     X: Annotated[Array, "d q"],
-    sol: Solution,
-    labels: PerSample,
-    k: Scalar,
-    lam: Scalar,
-    threshold: Scalar,
+    fitted: Fitted,
     *,
     error: ErrorNorm,
-    width: int,
+    shape: graph.Shape,
+    own_dictionary: bool,
 ) -> tuple[Annotated[Array, "q"], Annotated[Array, "q"]]:
-    """The nearest cluster of each column of ``X``, or -1, and the length of its error."""
-    X, sol, lam = jax.lax.stop_gradient((X, sol, lam))
-    valid = jnp.isfinite(X).all(0)
-    X = jnp.where(valid, X, 0)
-    scores = jnp.where(valid, _error_lengths(X, sol, lam, error), jnp.nan)
-
+    """The cluster of each column of ``X``, or -1, and the length of its error."""
+    X, (sol, labels, k, threshold, scales, choice) = lax.stop_gradient((X, fitted))
+    sol, valid = rescaled(sol, scales, own_dictionary), jnp.isfinite(X).all(0)
     chosen = spread(jax.random.key(0), len(labels), _FITTED)
-    fitted, labels = sol.AV @ sol.W[:, chosen] + sol.E[:, chosen], labels[chosen]
-    labels = jnp.where(jnp.any(fitted, 0), labels, -1)
-    frame = subspaces.frame(fitted * (labels >= 0), None)
-    table = subspaces.distances(
-        frame.coordinates(fitted), labels, frame.ridge, k, width, new=frame.coordinates(X)
-    )
-    inlier = (scores <= threshold) & jnp.isfinite(table.min(0))
-    return jnp.where(inlier, jnp.argmin(table, 0), -1).astype(jnp.int32), scores
+    old = sol.AV @ sol.W[:, chosen] + sol.E[:, chosen]
+    labels = jnp.where(jnp.any(old, 0), labels[chosen], -1)
+    X = jnp.where(valid, X, 0)
+    X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
+    root = quarter_root(sol.W)
+    scores = jnp.where(valid, _error_lengths(X, sol, root, choice.lam, error), jnp.nan)
+
+    def by_subspace() -> Array:
+        members = directions(old) * (labels >= 0)
+        frame = subspaces.frame(members, rough_svd(members), None)
+        return jnp.argmin(subspaces.distances(frame, labels, k, shape.width, directions(X)), 0)
+
+    def by_neighbours() -> Array:
+        # For a sample x of the dictionary U S V^T, its row of V is S^-1 U^T x.
+        B = sol.AV / peak(sol.AV)
+        embed = (divide(B, norm(B, 0) ** 2) @ root).T
+        nodes = directions(embed @ directions(old)).T * (labels >= 0)[:, None]
+        members = jax.nn.one_hot(labels, shape.width, dtype=jnp.float32)
+
+        def vote(row: Array) -> Array:
+            cosines = graph.cosines(row[None], nodes)
+            return jnp.argmax(graph.averaged(cosines, members, choice.neighbours, shape))
+
+        return lax.map(vote, directions(embed @ directions(X)).T, batch_size=_BLOCK)
+
+    found = lax.cond((choice.neighbours > 0) & own_dictionary, by_neighbours, by_subspace)
+    inlier = (scores <= threshold) & (labels.max() >= 0)
+    return jnp.where(inlier, found, -1).astype(jnp.int32), scores
 
 
-def _error_lengths(X: Array, sol: Solution, lam: Array, error: ErrorNorm) -> Array:
+def _error_lengths(X: Array, sol: Solution, P: Array, lam: Array, error: ErrorNorm) -> Array:
     """Each column's error with the fitted low-rank structure held fixed.
 
     ``||W||_*`` is the least ``(||P^-1 W||_F^2 + ||P||_F^2) / 2``, reached at
@@ -60,8 +89,7 @@ def _error_lengths(X: Array, sol: Solution, lam: Array, error: ErrorNorm) -> Arr
     """
     if error.entrywise:  # That step needs a norm that rotation leaves alone.
         error, lam = ERROR_NORMS["l21"], lengths(sol.dual).max()
-    reduction = reduce(X, sol.AV @ quarter_root(sol.W))
-    reduction = reduction.at_numerical_rank()
+    reduction = reduce(X, sol.AV @ P).at_numerical_rank()
     lam = lam * (reduction.data_unit / reduction.Z_unit**2)
     lam = lam * reduction.data_unit if error.degree == 2 else lam
     problem = Columnwise(Task(reduction, lam, None, error))

@@ -1,74 +1,98 @@
-"""The steps from one solution to its labels, shared by `cluster` and by its search."""
+"""From one solution to its labels."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlrr._clustering.cut import normalised_cut, renumbered
-from jaxlrr._clustering.eigenvectors import Spectrum, embedded_spectrum
-from jaxlrr._clustering.embedding import Factors, embedding
+from jaxlrr._clustering import graph
+from jaxlrr._clustering.cut import Cut, normalised_cut, renumbered
+from jaxlrr._clustering.eigenvectors import embedded_spectrum
+from jaxlrr._clustering.embedding import Factors, Rows, embedding
+from jaxlrr._clustering.kmeans import nearest_centre
 from jaxlrr._clustering.outliers import automatic_threshold
-from jaxlrr._math.linalg import lengths, peak
+from jaxlrr._clustering.plan import Plan
+from jaxlrr._clustering.samples import Samples, canonical_order
+from jaxlrr._math.linalg import divide, lengths, norm
 from jaxlrr._math.tracing import compiled
-from jaxlrr._solution import Status
+from jaxlrr._problems.frame import rescaled
+from jaxlrr._solution import Solution, Status
+from jaxlrr._types import Data, PerSample, Scalar
+
+# The samples that are no nodes of the graph are labelled this many at a time.
+_BLOCK = 1024
 
 
-class Settings(NamedTuple):
-    """The static choices of the spectral step."""
+class Embedded(NamedTuple):
+    """The samples' embedding, which is zero for the flagged ones, and how they were flagged."""
 
-    power: float
-    embedding: str
-    max_dense: int
-    width: int
-    drop_outliers: bool
-
-
-def canonical_order(X: Array) -> Array:
-    """An order of the samples that depends on their values alone, and not on their units.
-
-    Random draws index into it, so the answer cannot depend on the order of the input.
-    """
-    # A direction that data is unlikely to be orthogonal to.
-    return jnp.argsort(jnp.sin(jnp.arange(1, len(X) + 1, dtype=X.dtype)) @ (X / peak(X)))
-
-
-def spectrum_of(Z: Factors, kept: Array, order: Array, key: Array, settings: Settings) -> Spectrum:
-    """The spectrum of the affinity among the ``kept`` samples, taken in ``order``."""
-    rows = (embedding(Z) * kept[:, None])[order]
-    return embedded_spectrum(rows, settings.power, settings.width, key, settings.max_dense)
+    rows: Rows
+    scores: PerSample
+    threshold: Scalar
+    unlabelled: PerSample
+    status: Scalar
 
 
 @compiled
-def segment(
-    X: Array,
-    Z: Factors,
-    E: Array,
-    status: Array,
-    flagged: Array,
-    threshold: Array | None,
-    k: Array,
-    key: Array,
+def embed(
+    sol: Solution,
+    sizes: PerSample,
+    scales: PerSample | None,
+    flagged: PerSample,
+    threshold: Scalar | None,
     *,
-    settings: Settings,
-) -> tuple[Array, Array, Array, Array]:
-    """The labels, the outlier scores, their threshold (found if ``None``) and the status."""
-    scores = lengths(E)
-    X, Z, errors = jax.lax.stop_gradient((X, Z, scores))
-    sizes = lengths(X)
+    own_dictionary: bool,
+    rank: int | None,
+) -> Embedded:
+    """Flag outliers, at an automatic threshold for ``None``, and embed the rest."""
+    sol = rescaled(sol, scales, own_dictionary)
+    scores = lengths(sol.E)
+    sol, errors, sizes = lax.stop_gradient((sol, scores, sizes * (1 if scales is None else scales)))
     threshold = automatic_threshold(errors, sizes) if threshold is None else threshold
     flagged |= errors > threshold
+    Z = Factors(sol.V[:, :rank] if own_dictionary else None, sol.W[:rank])
 
-    order = canonical_order(X)
-    spectrum = spectrum_of(Z, (sizes > 0) & ~flagged, order, key, settings)
-    labels = (
-        jnp.zeros(len(order), jnp.int32)
-        .at[order]
-        .set(normalised_cut(spectrum, k, key, settings.embedding))
-    )
-    status = jnp.where(jnp.any(Z.W) | ~jnp.any(X), status, int(Status.ZERO_REPRESENTATION))
+    status = jnp.where(jnp.any(Z.W) | ~jnp.any(sizes), sol.status, int(Status.ZERO_REPRESENTATION))
     status = jnp.where(threshold >= 0, status, int(Status.INVALID_INPUT))
     usable = jnp.isin(status, jnp.array([Status.CONVERGED, Status.MAX_ITER, Status.IMPRECISE]))
-    labels = renumbered(jnp.where(usable & ~flagged, labels, -1), settings.width)
-    return labels, scores, threshold, status
+    rows = embedding(Z) * ((sizes > 0) & ~flagged)[:, None]
+    return Embedded(rows, scores, threshold, flagged | ~usable, status)
+
+
+@compiled
+def papers_labels(
+    X: Data, embedded: Embedded, k: Array, key: Array, *, plan: Plan, width: int
+) -> PerSample:
+    """Algorithm 2: the whole spectrum, or that of landmarks, and k-means with restarts."""
+    order = canonical_order(lax.stop_gradient(X))
+    spectrum = embedded_spectrum(embedded.rows[order], plan.power, width, key, plan.max_dense)
+    cut = normalised_cut(spectrum, k, key, plan.embedding)
+    labels = jnp.zeros(len(order), jnp.int32).at[order].set(cut)
+    return renumbered(jnp.where(embedded.unlabelled, -1, labels), width)
+
+
+@compiled
+def node_cosines(rows: Rows, samples: Samples) -> Array:
+    """The cosines between the chosen samples."""
+    return graph.cosines(rows[samples.chosen], rows[samples.chosen])
+
+
+@compiled
+def all_labels(
+    embedded: Embedded, samples: Samples, cut: Cut, neighbours: Array, *, shape: graph.Shape
+) -> PerSample:
+    """The nodes keep their labels. Any other sample lands among the nodes that it is tied to."""
+    rows, nodes = embedded.rows, embedded.rows[samples.chosen]
+
+    def label_block(i: Array, labels: Array) -> Array:
+        block = lax.dynamic_slice_in_dim(rows, i * _BLOCK, _BLOCK)
+        points = graph.averaged(graph.cosines(block, nodes), cut.points, neighbours, shape)
+        size = norm(cut.points) / len(nodes) ** 0.5  # Averaging shortens them.
+        found = nearest_centre(divide(points, norm(points, 1)[:, None]) * size, cut.centres, cut.k)
+        return lax.dynamic_update_slice_in_dim(labels, found, i * _BLOCK, 0)
+
+    labels = jnp.zeros_like(embedded.unlabelled, jnp.int32)
+    if len(nodes) < len(rows):
+        labels = lax.fori_loop(0, -(-len(rows) // _BLOCK), label_block, labels)
+    labels = labels.at[samples.chosen].set(cut.labels)
+    return renumbered(jnp.where(embedded.unlabelled, -1, labels), shape.width)

@@ -9,74 +9,64 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxlrr._math.linalg import divide, eps, norm, peak
-from jaxlrr._math.svd import skinny_svd
+from jaxlrr._math.linalg import divide, eps
+from jaxlrr._math.svd import SVD
 
 # Principal directions past these cost time and hold mostly noise.
-_DIRECTIONS = 128
+_DIRECTIONS = 96
 
 
 class Frame(NamedTuple):
-    """The leading principal directions of the samples, and the variance of their noise."""
+    """Coordinates in which the unit samples, with the ridge, have the identity as covariance.
+
+    A cluster's covariance is then of order 1, and can be formed without losing the ridge.
+    """
 
     basis: Array
-    ridge: Array
-
-    def coordinates(self, X: Array) -> Array:
-        """The samples at unit length, in this basis."""
-        return self.basis.T @ _directions(X)
+    samples: Array
+    ridges: Array
+    clean: Array  # Whether the variances have a cliff, with the noise far below the signal.
 
 
-def frame(X: Array, signal_dim: Array | None) -> Frame:
-    """Read the noise off the first direction past ``signal_dim``, or else off the median one."""
-    svd = skinny_svd(_directions(X))
-    U, s, *_ = svd.without(svd.doubtful)
-    U, s = (U * (s > 0))[:, :_DIRECTIONS], s[:_DIRECTIONS]
-    variances, rank = divide(s**2, jnp.sum(norm(X / peak(X), 0) > 0, dtype=s.dtype)), jnp.sum(s > 0)
-    index = rank // 2 if signal_dim is None else jnp.clip(signal_dim, 0, rank - 1)
-    return Frame(U, jnp.maximum(variances[index], (64 * eps(X)) ** 2))
+def frame(X: Array, svd: SVD, signal_dim: Array | None) -> Frame:
+    """For unit samples ``X``. The ridge is the variance of the first direction past the signal."""
+    U, s, Vt = svd.U[:, :_DIRECTIONS], svd.s[:_DIRECTIONS], svd.Vt[:_DIRECTIONS]
+    d, n = jnp.any(X, 1).sum(), jnp.any(X, 0).sum()
+    variances, count = divide(s**2, n.astype(s.dtype)), jnp.minimum(jnp.minimum(d, n), len(s))
+    if signal_dim is None:
+        # Take the signal to fill a quarter of the directions, unless it plainly goes on to a cliff.
+        ridge = jnp.minimum(variances[count // 4], 30 * variances[3 * count // 4])
+    else:
+        ridge = variances[jnp.minimum(signal_dim, count - 1)]
+    scale = divide(1, jnp.sqrt(variances + ridge))
+    ridges = jnp.where(s > 0, jnp.maximum(ridge * scale**2, 64 * eps(s)), 1)
+    # The first direction is often the mean, and the last ones are often nearly constant features.
+    cliffs = (variances[1:-1] > 10 * variances[2:]) & (jnp.arange(2, len(s)) <= 3 * count // 4)
+    return Frame(U * scale, (s * scale)[:, None] * Vt * jnp.any(X, 0), ridges, cliffs.any())
 
 
-def distances(
-    samples: Array, labels: Array, ridge: Array, k: Array, width: int, new: Array | None = None
-) -> Array:
-    """The width x n distances of ``new`` samples, or else of ``samples``, to each cluster.
+def distances(frame: Frame, labels: Array, k: Array, width: int, new: Array | None = None) -> Array:
+    """The width x n distances of ``new`` unit samples, or else of the frame's, to each cluster.
 
     A sample is left out of its own cluster, which could otherwise fit anything.
     """
-    queries = samples if new is None else new
+    samples = frame.samples
+    queries = samples if new is None else frame.basis.T @ new
+    identity = jnp.eye(len(samples), dtype=samples.dtype)
 
     def add(cluster: Array, table: Array) -> Array:
         members = labels == cluster
         count = members.sum(dtype=samples.dtype)
-        # QR of the samples, since forming their covariance would lose the ridge in float32.
-        padding = jnp.sqrt(jnp.maximum(count, 1) * ridge) * jnp.eye(len(samples), dtype=count.dtype)
-        R = jnp.linalg.qr(jnp.vstack([(samples * members).T, padding]), mode="r")
-        leverage = jnp.sum(solve_triangular(R, queries, trans="T") ** 2, 0)
+        scatter = (samples * members) @ samples.T
+        # Rounding follows the cluster's own variances, which can be far above the average.
+        ridges = jnp.maximum(count, 1) * frame.ridges + 64 * eps(count) * jnp.diag(scatter)
+        L = lax.linalg.cholesky(scatter + jnp.diag(ridges), symmetrize_input=False)
+        undo = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+        leverage = jnp.ones_like(ridges) @ (undo @ queries) ** 2
         if new is None:
-            leverage /= jnp.maximum(1 - leverage * members, eps(R))
+            leverage /= jnp.maximum(1 - leverage * members, eps(L))
         return table.at[cluster].set(jnp.where(count > 0, jnp.sqrt(count * leverage), jnp.inf))
 
     table = jnp.full_like(samples, jnp.inf, shape=(width, queries.shape[1]))
     return lax.fori_loop(jnp.zeros_like(k), k, add, table)
-
-
-def ambiguity(table: Array, labels: Array, k: Array) -> Array:
-    """Score a clustering from 0, each sample far nearer its own cluster, through 0.5, a toss-up.
-
-    Clusters count alike, and each starts with one misplaced sample, so that splitting off a
-    handful of samples cannot win.
-    """
-    clusters = jnp.arange(len(table))
-    members = labels == clusters[:, None]
-    own, other = jnp.where(members, table, 0).sum(0), jnp.where(members, jnp.inf, table).min(0)
-    share = jnp.where(jnp.isinf(other), 1, divide(own, own + other))
-    means = (jnp.sum(members * share, 1) + 1) / (members.sum(1) + 1)
-    return jnp.sum(means * (clusters < k)) / k
-
-
-def _directions(X: Array) -> Array:
-    X = X / peak(X)
-    return divide(X, norm(X, 0))

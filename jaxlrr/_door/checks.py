@@ -116,6 +116,13 @@ def exponent(name: str, value: Numbers) -> float:
     return int(number) if number.is_integer() else number
 
 
+def boolean(name: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {value!r}")
+    return bool(value)
+
+
 def option(name: str, value: str, choices: Collection[str]) -> str:
     """Return ``value`` if it is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:

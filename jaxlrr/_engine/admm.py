@@ -19,6 +19,7 @@ from jaxlrr._engine.loop import Stop, iterate
 from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point
 from jaxlrr._math.linalg import divide, eps, norm
+from jaxlrr._math.tracing import varying_alike
 from jaxlrr._solution import Report, Status
 from jaxlrr._types import Blocks, Scalar
 
@@ -59,18 +60,13 @@ def minimise(
     With ``settle``, go on until the residual is within that fraction of ``T``, too.
     """
 
-    def evaluate(T: Blocks, penalty: Array, ridge: Array | None) -> Trial:
-        return second_step(problem, T, penalty, problem.fit(T, penalty, ridge))
-
     def objective(trial: Trial, i: int) -> Scalar:
         *unknowns, E = problem.candidates(trial)[i]
         return problem.regulariser(tuple(unknowns), trial) + problem.lam * problem.error.value(E)
 
     def step(state: _State) -> tuple[_State, Scalar]:
-        trial = evaluate(state.history.iterate, state.penalty, state.trial.first.ridge)
-        blocks = zip(trial.T, trial.first.blocks, trial.second, strict=True)
-        update = tuple(T + RELAXATION * (second - first) for T, first, second in blocks)
-        history, change = anderson.record(state.history, update, residual(trial))
+        trial = _both_steps(problem, state.history.iterate, state.penalty, state.trial.first.ridge)
+        history, change = anderson.record(state.history, _update(trial), residual(trial))
         size = norm(jnp.sqrt(trial.penalty) * jnp.stack([norm(T) for T in trial.T]))
         estimate = divide(change, size)
         return state._replace(trial=trial, history=history), estimate
@@ -98,10 +94,8 @@ def minimise(
         penalty = jnp.where(change, balanced, trial.penalty)
         return state._replace(history=history, penalty=penalty), error
 
-    shapes = jax.eval_shape(lambda: evaluate(start.T, start.penalty, start.ridge))
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    blank = blank._replace(first=blank.first._replace(ridge=start.ridge))
-    unknown = jnp.full(len(jax.eval_shape(problem.candidates, shapes)), jnp.nan, stop.tol.dtype)
+    blank = _blank(problem, start)
+    unknown = jnp.full(len(jax.eval_shape(problem.candidates, blank)), jnp.nan, stop.tol.dtype)
     history = anderson.begin(start.T, start.memory)
     state = _State(blank, history, start.penalty, unknown, unknown[0], unknown[0])
     state, _, iterations, status = iterate(step, state, stop, measure)
@@ -114,6 +108,32 @@ def minimise(
     )
     point = problem.lift(candidate, problem.dual_point(trial) / state.excess)
     return point, Report(state.objectives[best], state.gap, iterations, status), trial
+
+
+def plain_steps(problem: Splitting, start: Start, count: int) -> Trial:
+    """A few steps with no acceleration and no certificate: a far smaller program."""
+
+    def step(_: int, state: tuple[Blocks, Trial]) -> tuple[Blocks, Trial]:
+        trial = _both_steps(problem, state[0], start.penalty, state[1].first.ridge)
+        return _update(trial), trial
+
+    return jax.lax.fori_loop(0, count, step, varying_alike((start.T, _blank(problem, start))))[1]
+
+
+def _both_steps(problem: Splitting, T: Blocks, penalty: Array, ridge: Array | None) -> Trial:
+    return second_step(problem, T, penalty, problem.fit(T, penalty, ridge))
+
+
+def _update(trial: Trial) -> Blocks:
+    blocks = zip(trial.T, trial.first.blocks, trial.second, strict=True)
+    return tuple(T + RELAXATION * (second - first) for T, first, second in blocks)
+
+
+def _blank(problem: Splitting, start: Start) -> Trial:
+    """A trial to begin a loop with, so that the steps are compiled only inside it."""
+    shapes = jax.eval_shape(lambda: _both_steps(problem, start.T, start.penalty, start.ridge))
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return blank._replace(first=blank.first._replace(ridge=start.ridge))
 
 
 def _best(objectives: Array) -> Scalar:

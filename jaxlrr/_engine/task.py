@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxlrr._math.linalg import unit
 from jaxlrr._math.norms import ErrorNorm
 from jaxlrr._math.svd import SVD, skinny_svd
-from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, Scalar
+from jaxlrr._math.tracing import compiled
+from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, PerSample, Scalar
 
 
 class Reduction(NamedTuple):
@@ -61,13 +62,20 @@ class Point(NamedTuple):
     Y: Data
 
 
+@compiled
 def reduce(
-    X: Data, A: Dictionary | None = None, tol: Array | float = 0.0, low: Dictionary | None = None
+    X: Data,
+    A: Dictionary | None = None,
+    tol: Array | float = 0.0,
+    low: Dictionary | None = None,
+    scales: PerSample | None = None,
 ) -> Reduction:
     """Rescale the problem and factorise its dictionary, far more exactly than ``tol``.
 
-    ``low`` is what the dictionary lost in its cast to float32.
+    ``low`` is what the dictionary lost in its cast to float32. ``scales`` multiply the samples.
     """
+    if scales is not None:
+        X, low = X * scales, low * scales if A is None and low is not None else low
     data_unit = unit(X)
     dictionary_unit = data_unit if A is None else unit(A)
     # The barrier stops the compiler from merging these units into products that would overflow.

@@ -43,7 +43,7 @@ def power_of_two(x: Array) -> Array:
     bits, info = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype)
     exponent = jnp.clip(bits >> info.nmant, 1, 2 * info.maxexp - 3)  # Its inverse is normal too.
     power = lax.bitcast_convert_type(exponent << info.nmant, x.dtype)
-    return jnp.where(bits == 0, 1, power) * nan_unless(jnp.isfinite(x))
+    return jnp.where(jnp.isfinite(x), jnp.where(bits == 0, 1, power), jnp.nan)
 
 
 def unit(M: Array) -> Array:
@@ -55,7 +55,13 @@ def unit(M: Array) -> Array:
 
 def lengths(M: Data) -> PerSample:
     """The length of each column, safe from overflow."""
-    return norm(M / peak(M), 0) * peak(M)
+    peaks = jnp.abs(lax.stop_gradient(M)).max(0)
+    return norm(divide(M, peaks), 0) * peaks
+
+
+def directions(M: Data) -> Data:
+    """The columns at unit length, or zero."""
+    return divide(M, lengths(M))
 
 
 def wide(M: Array) -> Array:

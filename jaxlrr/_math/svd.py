@@ -82,6 +82,13 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     return svd.without(~(error < _LOST * s))
 
 
+def rough_svd(M: Array) -> SVD:
+    """A plain SVD, for a heuristic. It is quick to compile, and its error is not known."""
+    V, s, Ut = jnp.linalg.svd(finite(M).T, full_matrices=False)
+    real = s > eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0]
+    return SVD(Ut.T * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
+
+
 def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Array, Array]:
     """``P^T rows``, and the length of each row's rounding error."""
     unit = eps(rows) * (1 + len(rows) ** 0.5 / 4)

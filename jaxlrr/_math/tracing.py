@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
@@ -52,10 +53,14 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         # JAX takes options only for an outermost program.
-        outermost = get_opaque_trace_state() == _NO_TRANSFORMATION
-        return (quick if outermost and _can_compile_quickly() else plain)(*args, **kwargs)
+        return (quick if is_outermost() and _can_compile_quickly() else plain)(*args, **kwargs)
 
     return wrapper
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is under way."""
+    return get_opaque_trace_state() == _NO_TRANSFORMATION
 
 
 @functools.cache
@@ -112,3 +117,14 @@ def varying_alike(tree: T) -> T:
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """``lax.while_loop``, also inside ``shard_map``."""
     return lax.while_loop(condition, lambda x: varying_alike(body(x)), varying_alike(state))
+
+
+def each(function: Callable[[Any], T], stacked: Any) -> T:
+    """``lax.map`` under a transformation, or else a Python loop.
+
+    The loop calls programs that are compiled once for all their callers, and can report progress.
+    """
+    if not is_outermost():
+        return lax.map(function, stacked)
+    results = [function(item) for item in np.asarray(stacked)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlrr._engine.loop import Stop
-from jaxlrr._engine.task import Point, Reduction, Task, reduce
+from jaxlrr._engine.task import Point, Reduction, Task
 from jaxlrr._math.linalg import divide, eps, finite, nan_unless, norm
 from jaxlrr._math.norms import ErrorNorm
 from jaxlrr._math.tracing import compiled, no_derivative, varying_alike
 from jaxlrr._solution import LatentSolution, Solution, Status
-from jaxlrr._types import Data, Dictionary, Scalar
+from jaxlrr._types import Data, Dictionary, PerSample, Scalar
 
 
 class Model(NamedTuple):
@@ -39,13 +39,16 @@ class Request:
     stop: Stop
     model: Model = dataclasses.field(metadata={"static": True})
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    scales: PerSample | None = None  # Solve for the samples times these, and scale back.
 
 
 @compiled
-def fit(request: Request, data: Reduction | None = None) -> Solution:
-    """Answer a request, with the factorisation of its data if the caller has that already."""
-    data = data or reduce(request.X, request.A, request.stop.tol, request.low)
-    start = None if request.init is None else _as_start(data, lax.stop_gradient(request.init))
+def fit(request: Request, data: Reduction) -> Solution:
+    """Answer a request, given the factorisation of its data."""
+    start = None
+    if request.init is not None:
+        init = rescaled(request.init, request.scales, request.A is None)
+        start = _as_start(data, lax.stop_gradient(init))
     if request.lam.ndim == 0:
         return _fit(request, data, request.lam, start)[0]
     if request.model.no_derivative:  # Where such a method stops depends on its start.
@@ -104,7 +107,20 @@ def _fit(
         **({"_X": sol._X * unit} if isinstance(sol, LatentSolution) else {}),
     )
     trusted = nan_unless(sol.status != int(Status.INVALID_INPUT))
-    return jax.tree.map(lambda x: x * trusted if x.dtype == lam.dtype else x, sol), point
+    sol = jax.tree.map(lambda x: x * trusted if x.dtype == lam.dtype else x, sol)
+    back = None if request.scales is None else 1 / request.scales
+    return rescaled(sol, back, request.A is None), point
+
+
+def rescaled(sol: Solution, D: PerSample | None, own_dictionary: bool) -> Solution:
+    """The same representation of the samples times ``D``.
+
+    ``X = X Z + E`` is ``X D = (X D) (D^-1 Z D) + E D``.
+    """
+    if D is None:
+        return sol
+    V = sol.V / D[:, None] if own_dictionary else sol.V
+    return dataclasses.replace(sol, V=V, W=sol.W * D, E=sol.E * D, dual=sol.dual / D)
 
 
 def _cut_is_free(request: Request, data: Reduction, lam: Scalar) -> Scalar:

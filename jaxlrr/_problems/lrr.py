@@ -2,15 +2,20 @@
 
 from jaxlrr._engine.implicit import optimum, turning
 from jaxlrr._engine.loop import Stop
+from jaxlrr._engine.splitting import Splitting
 from jaxlrr._engine.task import Point, Task
 from jaxlrr._problems.columnwise import Columnwise
 from jaxlrr._problems.projection import Projection
 from jaxlrr._solution import Solution
 
 
+def splitting_for(task: Task) -> type[Splitting]:
+    """The fast splitting wherever it applies."""
+    return Projection if task.error.entrywise or task.noise is not None else Columnwise
+
+
 def lrr(task: Task, init: Point | None, stop: Stop) -> Solution:
     """Minimise ``||Z||_* + lam g(E)`` subject to ``X = A Z + E``."""
-    general = task.error.entrywise or task.noise is not None
-    ((W,), E, Y), report = optimum(Projection if general else Columnwise, task, init, stop)
+    ((W,), E, Y), report = optimum(splitting_for(task), task, init, stop)
     V, B = turning(task.data.dictionary, task.data.svd.Vt.T, task.data.B, Y)
     return Solution(V, W, B, E, Y, *report)

@@ -1,0 +1,109 @@
+"""What `jaxlrr.cluster` returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlrr._clustering.pipeline import Outcome
+from jaxlrr._clustering.plan import Choice, Plan
+from jaxlrr._clustering.predict import Fitted, predict
+from jaxlrr._clustering.search import Candidates
+from jaxlrr._door import checks, door
+from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._problems.frame import Request
+from jaxlrr._solution import Solution
+from jaxlrr._types import DataLike, PerSample, Scalar
+
+_predict = door(predict)
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Clustering:
+    """The result of `cluster`.
+
+    Attributes:
+        labels: The cluster of each sample, in order of first appearance. It is -1 for a flagged
+            outlier, and for every sample when ``status`` says that nothing could be clustered.
+        k: The number of clusters, given or estimated.
+        lam: The weight of the error, given or chosen.
+        outlier_scores: The length of each column of ``E``. With ``normalize``, it is the length
+            that the error would have if the sample had the median length.
+        outlier_threshold: The score above which samples were flagged; infinite if there is none.
+        status: The solver's `Status`, or ``ZERO_REPRESENTATION`` if ``lam`` was too small.
+        solution: The solution at ``lam``, in the caller's units. With ``normalize``, its
+            ``objective`` and ``gap`` are those of the rescaled samples, and ``V`` is rescaled too.
+        candidates: The table of the search, if ``lam`` was chosen.
+    """
+
+    labels: PerSample
+    k: Scalar
+    lam: Scalar
+    outlier_scores: PerSample = dataclasses.field(repr=False)
+    outlier_threshold: Scalar
+    status: Scalar
+    solution: Solution
+    candidates: Candidates | None = dataclasses.field(repr=False)
+    _choice: Choice = dataclasses.field(repr=False)
+    _scales: PerSample | None = dataclasses.field(repr=False)
+    _arrays: dict[str, Any] = dataclasses.field(repr=False)  # With _words, the other arguments.
+    _words: tuple[tuple[str, Any], ...] = dataclasses.field(repr=False, metadata=_STATIC)
+    _plan: Plan = dataclasses.field(repr=False, metadata=_STATIC)
+    _error: ErrorNorm = dataclasses.field(repr=False, metadata=_STATIC)
+    _max_k: int = dataclasses.field(repr=False, metadata=_STATIC)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments with which ``cluster(X, **settings)`` gives these labels, with no search.
+
+        They are Python values, so read them outside ``jit``.
+        """
+        self._check_single()
+        lam, normalize, neighbours, eigenvectors = (np.asarray(x).item() for x in self._choice)
+        chosen = {"k": int(self.k), "lam": lam, "normalize": normalize}
+        if self.candidates is not None or not self._plan.is_papers:
+            chosen |= {"graph": neighbours or "dense", "eigenvectors": eigenvectors}
+        return {**chosen, **dict(self._words), **self._arrays}
+
+    def predict(self, X: DataLike) -> tuple[Array, Array]:
+        """Labels and outlier scores for the columns of ``X``, without solving again.
+
+        A new sample joins the cluster whose subspace is nearest or, if the graph was sparse, that
+        of its neighbours. Its score is the error that the fitted model leaves, on the scale of
+        `outlier_scores`; above `outlier_threshold`, its label is -1.
+        """
+        self._check_single()
+        X, d = checks.matrix("X", X, self.lam.dtype), len(self.solution.E)
+        if len(X) != d:
+            raise ValueError(
+                f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
+            )
+        fitted = Fitted(
+            self.solution, self.labels, self.k, self.outlier_threshold, self._scales, self._choice
+        )
+        shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
+        return _predict(X, fitted, error=self._error, shape=shape, own_dictionary=own)
+
+    def _check_single(self) -> None:
+        if self.labels.ndim != 1:
+            raise ValueError("this is a stack of results: use jax.vmap over it")
+
+
+def assemble(
+    outcome: Outcome, request: Request, plan: Plan, max_k: int, given: dict[str, Any]
+) -> Clustering:
+    """Keep the caller's other arguments with the outcome, for `Clustering.settings`."""
+    given = {name: x for name, x in given.items() if x is not None and name != "init"}
+    words = {name: x for name, x in given.items() if isinstance(x, str | int | float)}
+    arrays = {name: x for name, x in given.items() if name not in words}
+    if request.A is not None:
+        arrays["dictionary"] = request.A
+    labels, k, scores, threshold, status, sol, scales, choice, candidates, _ = outcome
+    return Clustering(
+        *(labels, k, choice.lam, scores, threshold, status, sol, candidates),
+        *(choice, scales, arrays, tuple(words.items()), plan, request.error, max_k),
+    )

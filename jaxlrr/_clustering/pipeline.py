@@ -1,0 +1,99 @@
+"""The stages of `jaxlrr.cluster`: search a sketch, solve once, and label."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlrr._clustering import segment
+from jaxlrr._clustering.count import count_subspaces
+from jaxlrr._clustering.cut import seeded_cut, width_for
+from jaxlrr._clustering.graph import spectrum
+from jaxlrr._clustering.plan import Choice, Plan, Report
+from jaxlrr._clustering.samples import equalising, survey
+from jaxlrr._clustering.search import Candidates, choose
+from jaxlrr._clustering.sketch import previewer
+from jaxlrr._math.tracing import is_traced
+from jaxlrr._problems import route
+from jaxlrr._problems.frame import Request
+from jaxlrr._solution import Solution
+from jaxlrr._types import PerSample, Scalar
+
+# A graph has at least this many nodes, if there are that many samples.
+_FEWEST_NODES = 1024
+
+
+class Outcome(NamedTuple):
+    """Everything that a clustering found."""
+
+    labels: PerSample
+    k: Scalar
+    scores: PerSample
+    threshold: Scalar
+    status: Scalar
+    solution: Solution
+    scales: PerSample | None
+    choice: Choice
+    candidates: Candidates | None
+    doubt: Scalar | None
+
+
+def run(
+    request: Request,
+    k: Scalar | None,
+    flagged: PerSample,
+    threshold: Scalar | None,
+    subspace_dim: Scalar | None,
+    key: Array,
+    *,
+    plan: Plan,
+    max_k: int,
+    choose_lam: bool,
+    report: Report,
+) -> Outcome:
+    """Cluster into ``k`` subspaces, which is ``max_k`` if it is given."""
+    samples = survey(request.X, key, most=max(plan.max_dense, _FEWEST_NODES))
+    candidates = doubt = None
+    if k is None or choose_lam:
+        report("Sketching", 0, 1)
+        sketch, preview = previewer(request, samples, flagged, plan.drop_outliers)
+        if k is None:
+            k = count_subspaces(sketch, preview, max_k, plan, report)
+            max_k = max_k if is_traced(k) else int(k)
+    shape = plan.shape(max_k)
+    if choose_lam:
+        choice, candidates, doubt = choose(sketch, preview, k, subspace_dim, plan, shape, report)
+    else:
+        count = k if plan.eigenvectors is None else np.int32(plan.eigenvectors)
+        choice = Choice(
+            request.lam, np.bool_(bool(plan.normalize)), np.int32(plan.neighbours or 0), count
+        )
+
+    report("Solving", 0, 2)
+    papers = not choose_lam and plan.is_papers
+    scales = None if papers and not plan.normalize else equalising(samples, choice.normalize)
+    request = dataclasses.replace(request, lam=choice.lam, scales=scales)
+    data = route.factorise(request)
+    report("Solving", 1, 2, data)
+    sol, rank = route.solution_and_width(request, data)
+    del data  # It is twice the size of X.
+
+    report("Labelling", 0, 1, sol)
+    own = request.A is None
+    embedded = segment.embed(
+        sol, samples.lengths, scales, flagged, threshold, own_dictionary=own, rank=rank
+    )
+    if papers:
+        width = width_for(max_k)
+        labels = segment.papers_labels(request.X, embedded, k, key, plan=plan, width=width)
+    else:
+        cosines = segment.node_cosines(embedded.rows, samples)
+        vectors = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
+        cut = seeded_cut(vectors, k, choice.eigenvectors, embedding=plan.embedding)
+        labels = segment.all_labels(embedded, samples, cut, choice.neighbours, shape=shape)
+    report("Labelling", 1, 1, labels)
+    k, choice = jax.device_put((k, choice))
+    found = labels, k, embedded.scores, embedded.threshold, embedded.status
+    return Outcome(*found, sol, scales, choice, candidates, doubt)

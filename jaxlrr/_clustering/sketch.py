@@ -1,0 +1,161 @@
+"""A small stand-in for the data, on which a candidate's embedding costs little."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._clustering.embedding import Factors, embedding
+from jaxlrr._clustering.graph import cosines
+from jaxlrr._clustering.outliers import automatic_threshold
+from jaxlrr._clustering.samples import Samples
+from jaxlrr._engine import admm
+from jaxlrr._engine.loop import Stop
+from jaxlrr._engine.task import Reduction, Task
+from jaxlrr._math.linalg import directions, divide, finite, norm
+from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._math.svd import rough_svd
+from jaxlrr._math.tracing import compiled
+from jaxlrr._problems.columnwise import Columnwise
+from jaxlrr._problems.frame import Request
+from jaxlrr._problems.lrr import splitting_for
+from jaxlrr._types import Data, PerSample, Scalar
+
+_DIRECTIONS = 256
+# From the solver's starting guess, this many plain steps settle the labels.
+_STEPS = 2
+
+
+class Sketch(NamedTuple):
+    """The chosen samples in units of their median length, as given and then at equal lengths."""
+
+    data: Reduction  # The two, stacked.
+    kept: Array  # Not flagged in advance.
+    noise: Scalar | None
+    unit: Scalar
+    share: Scalar  # Of all the samples.
+
+    @property
+    def is_small(self) -> bool:
+        """Whether candidates are so cheap that more values of ``lam`` are worth trying."""
+        return self.data.A is None and len(self.kept) <= 640
+
+    def view(self, normalize: Array | bool) -> Reduction:
+        return jax.tree.map(lambda x: x[jnp.asarray(normalize, jnp.int32)], self.data)
+
+
+class Preview(NamedTuple):
+    """Nearly the solution at one ``lam``."""
+
+    lam: Scalar  # As it applies to the whole data.
+    rank: Scalar  # About ||Z||_*.
+    errors: Array
+    inliers: Array
+    cosines: Array
+
+
+#: Gives the preview with or without normalising, between two ranks, at a place between them.
+Previewer = Callable[..., Preview]
+
+
+def previewer(
+    request: Request, samples: Samples, flagged: PerSample, drop_outliers: bool
+) -> tuple[Sketch, Previewer]:
+    """Sketch the data once, for many previews."""
+    small = _sketch(request.X, samples, flagged, request.noise, rotate=not request.error.entrywise)
+    return small, partial(_preview, small, error=request.error, drop_outliers=drop_outliers)
+
+
+@compiled
+def _sketch(
+    X: Data, samples: Samples, flagged: PerSample, noise: Scalar | None, *, rotate: bool
+) -> Sketch:
+    """Factorise the chosen samples, in their strongest directions if the error may ``rotate``."""
+    X, samples, noise = lax.stop_gradient((X, samples, noise))
+    X = finite(X[:, samples.chosen])
+    both = jnp.stack([finite(X / samples.median), directions(X)])
+    basis = _strong_basis(both[1]) if rotate and len(X) > _DIRECTIONS else None
+
+    def factorise(X: Array) -> Reduction:
+        A = X if basis is None else basis.T @ X
+        svd, one = rough_svd(A), jnp.ones_like(samples.median)
+        if basis is None:
+            return Reduction(X, None, svd, one, one)
+        # What the basis leaves out is one more row, which the dictionary does not span.
+        X = jnp.vstack([A, norm(X - basis @ A, 0)])
+        svd = svd._replace(U=jnp.pad(svd.U, ((0, 1), (0, 0))))
+        return Reduction(X, X.at[-1].set(0), svd, one, one)
+
+    share = jnp.asarray(len(samples.chosen) / len(samples.lengths), X.dtype)
+    noise = None if noise is None else noise * share**0.5 / samples.median
+    return Sketch(lax.map(factorise, both), ~flagged[samples.chosen], noise, samples.median, share)
+
+
+def _strong_basis(X: Array) -> Array:
+    """Nearly the leading singular vectors: two power steps from evenly spread samples."""
+    count = min(_DIRECTIONS, X.shape[1])
+    start = X[:, jnp.arange(count) * X.shape[1] // count]
+    return lax.fori_loop(
+        0, 3, lambda i, Q: jnp.linalg.qr(jnp.where(i == 0, Q, X @ (X.T @ Q)))[0], start
+    )
+
+
+@compiled
+def _preview(
+    sketch: Sketch,
+    normalize: Array,
+    ranks: Array,
+    place: Scalar,
+    ceiling: float = math.inf,
+    *,
+    error: ErrorNorm,
+    drop_outliers: bool,
+) -> Preview:
+    """The inliers' cosines, for a ``Z`` whose rank is at ``place`` between ``ranks``."""
+    data = sketch.view(normalize)
+    lam = _lam_for(data, ranks, place, error)
+    lam = lam if error.degree == 2 else jnp.minimum(lam, ceiling)
+    task = Task(data, lam, sketch.noise, error)
+    problem = splitting_for(task)(task)
+    if isinstance(problem, Columnwise):
+        trial = admm.plain_steps(problem, problem.start(None), _STEPS)
+    else:
+        stop = Stop(jnp.full_like(lam, 1e-2), jnp.int32(300))
+        trial = admm.minimise(problem, problem.start(None), stop)[2]
+    W, E = problem.candidates(trial)[2]
+    errors, sizes = norm(E, 0), norm(data.X, 0)
+    inliers = sketch.kept & (sizes > 0)
+    if drop_outliers:
+        inliers &= errors <= automatic_threshold(errors, sizes)
+    rows = embedding(Factors(data.svd.Vt.T, W)) * inliers[:, None]
+    # The error term grows with the number of samples, and the nuclear norm does not.
+    lam = lam * sketch.share / sketch.unit / sketch.unit ** (error.degree - 1)
+    return Preview(lam, norm(W, 1).sum(), errors, inliers, cosines(rows, rows))
+
+
+def _lam_for(data: Reduction, ranks: Array, place: Scalar, error: ErrorNorm) -> Scalar:
+    """The ``lam`` that keeps the directions down to a given one.
+
+    If all samples had one ``ridge``, direction i would be kept when ``s_i^2 > ridge``, with a row
+    of ``Y`` of length ``s_i / max(s_i^2, ridge)``. And ``lam`` is the size of the entries of ``Y``.
+    """
+    s, rank = data.svd.s, jnp.sum(data.svd.s > 0, dtype=data.svd.s.dtype)
+    last = jnp.minimum(ranks[1].astype(s.dtype), rank)
+    first = jnp.minimum(ranks[0].astype(s.dtype), last / 2)
+    index = (1 + first) * ((1 + last) / (1 + first)) ** place - 1
+    # Past the weakest direction, go on towards E = 0, which clean data needs.
+    beyond = 4 ** jnp.clip(index - (rank - 1), 0, 1)
+    ends = (jnp.clip(jnp.floor(index) + i, 0, rank - 1).astype(jnp.int32) for i in (0, 1))
+    stronger, weaker = (s[end] for end in ends)
+    ridge = (stronger * divide(weaker, stronger) ** (index % 1)) ** 2
+    if error.degree == 2:
+        return jnp.where(ridge > 0, beyond**2 * divide(0.5, ridge), 1)
+    rows = jnp.append(s, 0 if data.A is None else norm(data.X[-1]))
+    floors = jnp.append(jnp.maximum(s**2, ridge), ridge)
+    count = jnp.any(data.X, 0).sum() * (jnp.any(data.X, 1).sum() if error.entrywise else 1)
+    typical = norm(divide(rows, floors)) / jnp.sqrt(count.astype(s.dtype))
+    return jnp.where(ridge > 0, beyond * typical, 1)

@@ -1,0 +1,48 @@
+"""From a request to its solution: factorise, then take the cheapest solver that certifies."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxlrr._engine.task import Reduction, reduce
+from jaxlrr._math.norms import ERROR_NORMS
+from jaxlrr._math.tracing import is_traced
+from jaxlrr._problems.frame import Model, Request, fit
+from jaxlrr._problems.lrr import lrr
+from jaxlrr._problems.truncated import Truncated, width_that_matters
+from jaxlrr._solution import Solution, Status
+
+# Below this many multiplications in a product, a second program would cost more than it saves.
+_LARGE = 2**27
+
+
+def solution(request: Request) -> Solution:
+    """Answer a request."""
+    return solution_and_width(request, factorise(request))[0]
+
+
+def factorise(request: Request) -> Reduction:
+    """A program of its own, which every model shares."""
+    return reduce(request.X, request.A, request.stop.tol, request.low, request.scales)
+
+
+def solution_and_width(request: Request, data: Reduction) -> tuple[Solution, int | None]:
+    """The solution, and the number of rows past which its ``W`` is zero, if that is known."""
+    width = _width(request, data)
+    if width is None:
+        return fit(request, data), None
+    sol = fit(dataclasses.replace(request, model=Model(Truncated(width))), data)
+    if int(sol.status) == Status.CONVERGED:
+        return sol, width
+    return fit(dataclasses.replace(request, init=sol), data), None
+
+
+def _width(request: Request, data: Reduction) -> int | None:
+    """A shape must be known before compiling, so under a transformation nothing is left out."""
+    (r, n), lam, tol = data.svd.Vt.shape, request.lam, request.stop.tol
+    plain = request.model.run is lrr and request.error == ERROR_NORMS["l21"] and lam.ndim == 0
+    plain &= request.A is None and request.noise is None and request.init is None
+    if not plain or r * r * n < _LARGE or is_traced(request, data) or float(tol) == 0:
+        return None
+    s = np.asarray(data.svd.s, float)
+    return width_that_matters(s, n, float(lam) * float(data.data_unit), float(tol))
