@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from jaxlrr._door import checks, door
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr._types import (
     ColumnBasis,
     Coordinates,

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlrr._door import checks
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr.io import Dataset, load
 
 __all__ = ["Subspaces", "hopkins155", "union_of_subspaces"]

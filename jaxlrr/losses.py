@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxlrr._door import checks, unpadded_door
 from jaxlrr._math.linalg import divide, eps, finite
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 
 __all__ = ["normalized_cut", "pairwise"]

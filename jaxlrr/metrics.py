@@ -8,7 +8,8 @@ import optax
 from jax import Array
 
 from jaxlrr._door import checks, door, unpadded_door
-from jaxlrr._math.tracing import bucket, compiled, is_traced
+from jaxlrr._math.programs import compiled, compiled_lightly
+from jaxlrr._math.tracing import bucket, is_traced
 from jaxlrr._types import PerSample, PerSampleLike, Scalar
 
 __all__ = ["roc_auc", "segmentation_error"]
@@ -76,7 +77,7 @@ def _codes(name: str, labels: PerSampleLike, k: int | None) -> tuple[Any, int]:
 
 
 @door
-@compiled
+@compiled_lightly()
 def _error(truth: PerSample, labels: PerSample, n: int, *, size: int, rule: str) -> Scalar:
     real = (jnp.arange(len(truth)) < n).astype(float)
     table = jnp.zeros((size, size)).at[labels, truth].add(real, wrap_negative_indices=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxlrr
 from jaxlrr._extras import require
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr._problems.frame import rescaled
 
 __all__ = ["affinity", "lam_path", "outlier_scores", "summary"]

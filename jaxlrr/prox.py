@@ -10,7 +10,7 @@ from jaxlrr._door import checks, unpadded_door
 from jaxlrr._math.linalg import finite, nan_unless, peak
 from jaxlrr._math.matrix_functions import exact_decomposition, threshold
 from jaxlrr._math.norms import ERROR_NORMS
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
 
 __all__ = ["frobenius", "l1", "l21", "nuclear"]

@@ -8,7 +8,7 @@ from jaxlrr._api.requests import request
 from jaxlrr._clustering.embedding import Factors, embedding, kernel
 from jaxlrr._door import checks, door
 from jaxlrr._math.linalg import nan_unless
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr._problems import route
 from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution, SparseSolution

@@ -9,7 +9,8 @@ from jaxlrr._clustering.eigenvectors import Spectrum, degrees, dense_spectrum, e
 from jaxlrr._clustering.embedding import Factors, embedding
 from jaxlrr._door import checks, door
 from jaxlrr._math.linalg import lengths, peak
-from jaxlrr._math.tracing import compiled, is_traced
+from jaxlrr._math.programs import compiled
+from jaxlrr._math.tracing import is_traced
 from jaxlrr._solution import Solution, SparseSolution
 from jaxlrr._types import Affinity, AffinityLike, PerSample, Scalar, ScalarLike
 

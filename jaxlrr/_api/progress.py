@@ -20,14 +20,15 @@ def reporter(progress: bool | Progress) -> Iterator[Report]:
     """What the stages call, for a ``progress`` argument."""
     if not (isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function, but got {progress!r}")
-    if not progress or not is_outermost():
+    if not progress:
         yield _silent
         return
     with printer() if progress is True else contextlib.nullcontext(progress) as show:
 
         def report(stage: str, done: int, total: int, after: Any = None) -> None:
-            jax.block_until_ready(after)
-            show(stage, done, total)
+            if is_outermost():  # Not in a rehearsal.
+                jax.block_until_ready(after)
+                show(stage, done, total)
 
         yield report
 

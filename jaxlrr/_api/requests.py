@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._door import checks, door
+from jaxlrr._door import checks, devices, door
 from jaxlrr._engine.loop import Stop
 from jaxlrr._math.norms import ERROR_NORMS
 from jaxlrr._math.tracing import is_traced
@@ -71,6 +71,7 @@ def request(
         max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
     stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
     low = checks.lost_in_cast(given, X) if A is None else checks.lost_in_cast(dictionary, A)
+    X, A, low = map(devices.moved_once, (X, A, low))
     return Request(X, A, low, lam, noise, init, stop, model or _METHODS[method], g)
 
 

@@ -6,7 +6,7 @@ from jaxlrr._api.requests import answer, request
 from jaxlrr._door import checks, door
 from jaxlrr._engine.task import reduce
 from jaxlrr._math.norms import ERROR_NORMS
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled
 from jaxlrr._problems.closed_forms import pseudoinverse, useful_range
 from jaxlrr._problems.frame import Model
 from jaxlrr._solution import Solution

@@ -1,6 +1,7 @@
 """Read, compute, report and write."""
 
 import argparse
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -31,6 +32,9 @@ _BRIEF = 15
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
+    if argv is None:  # Tracing sets off the collector, which need not look at the modules.
+        gc.freeze()
+        gc.set_threshold(50_000)
     try:
         with (
             cache.compiled_programs(arguments.cache),

@@ -5,8 +5,6 @@ of classes, but cuts a curved or thinly sampled subspace into pieces. So the pro
 ``k`` are also clustered. If any of those is clear-cut, the largest that is about as clear wins.
 """
 
-import itertools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,10 +13,11 @@ from jaxlrr._clustering import subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.eigenvectors import Spectrum
 from jaxlrr._clustering.graph import Shape, block_width, spectrum
-from jaxlrr._clustering.plan import NEIGHBOURS, Plan, Report
+from jaxlrr._clustering.plan import NEIGHBOURS, Plan, Report, ticker
 from jaxlrr._clustering.score import Verdict, judge
-from jaxlrr._clustering.sketch import Previewer, Sketch
-from jaxlrr._math.tracing import compiled, each
+from jaxlrr._clustering.sketch import Sketch, preview
+from jaxlrr._math.mapping import each
+from jaxlrr._math.programs import compiled_lightly
 from jaxlrr._types import Scalar
 
 _FEW = np.int32([2, 3, 4, 5, 6])
@@ -33,19 +32,16 @@ _AS_CLEAR = 0.75
 _TOSS_UP, _TOSS_UP_IF_CLEAN = 0.46, 0.36
 
 
-def count_subspaces(
-    sketch: Sketch, preview: Previewer, max_k: int, plan: Plan, report: Report
-) -> Scalar:
+def count_subspaces(sketch: Sketch, max_k: int, plan: Plan, report: Report) -> Scalar:
     """The estimate, from 1 to ``max_k``."""
     shape = Shape(plan.power, max(NEIGHBOURS), block_width(max(max_k, _SEEN) + 1))
     frame, dtype = _frame(sketch), sketch.unit.dtype
     sparse_places = np.linspace(0, 1, 7, dtype=dtype)
     dense_places = np.linspace(0, 0.7, 8 if sketch.is_small else 3, dtype=dtype)
-    done, total = itertools.count(), len(sparse_places) + len(dense_places)
+    tick = ticker(report, "Counting", len(sparse_places) + len(dense_places))
 
     def sparse_spectra(place: Scalar) -> tuple[Spectrum, Scalar, Array]:
-        report("Counting", next(done), total)
-        found = preview(np.True_, np.float32([4, 200]), place)
+        found = preview(sketch, np.True_, np.float32([4, 200]), place)
         spectra = each(
             lambda count: spectrum(found.cosines, count, np.int32(20), shape=shape),
             np.int32(NEIGHBOURS),
@@ -60,27 +56,26 @@ def count_subspaces(
         return each(at, ks)
 
     def dense_verdicts(place: Scalar) -> Verdict:
-        report("Counting", next(done), total)
-        found = preview(np.False_, np.float32([3, 128]), place)
+        found = preview(sketch, np.False_, np.float32([3, 128]), place)
         vectors = spectrum(found.cosines, np.int32(0), np.int32(8), shape=shape)
         return verdicts(vectors, found.inliers)
 
-    spectra, ranks, inliers = each(sparse_spectra, sparse_places)
+    spectra, ranks, inliers = each(sparse_spectra, sparse_places, tick)
     ks = _proposals(spectra.values, ranks, inliers, max_k)
     sparse = each(
         lambda i: verdicts(Spectrum(*(x[i, 0] for x in spectra)), inliers[i]),
         np.arange(2, len(sparse_places), 2),
     )
-    return _decide(ks, [each(dense_verdicts, dense_places), sparse], frame.clean, max_k)
+    return _decide(ks, [each(dense_verdicts, dense_places, tick), sparse], frame.clean, max_k)
 
 
-@compiled
+@compiled_lightly()
 def _frame(sketch: Sketch) -> subspaces.Frame:
     data = sketch.view(True)
     return subspaces.frame(data.X, data.svd, None)
 
 
-@compiled
+@compiled_lightly()
 def _proposals(values: Array, ranks: Array, inliers: Array, max_k: int) -> Array:
     """The small ``k``, and last the one with the most votes."""
     falls = 1 - jnp.clip(values, 0, 1)
@@ -95,7 +90,7 @@ def _proposals(values: Array, ranks: Array, inliers: Array, max_k: int) -> Array
     return jnp.append(_FEW, ks[jnp.argmax(votes)])
 
 
-@compiled
+@compiled_lightly()
 def _decide(ks: Array, verdicts: list[Verdict], clean: Scalar, max_k: int) -> Scalar:
     worst = jnp.vstack([x.worst for x in verdicts]).min(0)
     worst = jnp.where(ks <= max_k, worst, 1)

@@ -9,7 +9,8 @@ from jaxlrr._clustering.eigenvectors import Spectrum
 from jaxlrr._clustering.kmeans import kmeans, lloyd, nearest_centre
 from jaxlrr._clustering.seeds import merged_centres, pivoted_labels
 from jaxlrr._math.linalg import divide, eps, norm
-from jaxlrr._math.tracing import bucket, compiled
+from jaxlrr._math.programs import compiled_lightly
+from jaxlrr._math.tracing import bucket
 
 EMBEDDINGS = ("unit", "paper")
 
@@ -33,7 +34,7 @@ def normalised_cut(spectrum: Spectrum, k: Array | int, key: Array, embedding: st
     return kmeans(points(_first(spectrum, k), spectrum.degrees, embedding), k, key)
 
 
-@compiled
+@compiled_lightly(below=2**15)
 def seeded_cut(spectrum: Spectrum, k: Array, count: Array, *, embedding: str) -> Cut:
     """Cut the first ``count`` eigenvectors into as many clusters, and merge those down to ``k``.
 

@@ -1,7 +1,6 @@
 """The stages of `jaxlrr.find_outliers`: choose ``lam`` on a sketch, solve, and flag."""
 
 import dataclasses
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,12 @@ from jax import Array, lax
 
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
 from jaxlrr._clustering.outliers import automatic_threshold
-from jaxlrr._clustering.plan import Report
+from jaxlrr._clustering.plan import Report, ticker
 from jaxlrr._clustering.samples import Samples, equalising, survey
-from jaxlrr._clustering.sketch import previewer
+from jaxlrr._clustering.sketch import preview, sketch_of
 from jaxlrr._math.linalg import lengths
-from jaxlrr._math.tracing import compiled, each
+from jaxlrr._math.mapping import each
+from jaxlrr._math.programs import compiled_lightly, rehearsed
 from jaxlrr._problems import route
 from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution
@@ -53,6 +53,7 @@ class Outliers:
     solution: Solution
 
 
+@rehearsed
 def detect(
     request: Request,
     threshold: Scalar | None,
@@ -66,15 +67,14 @@ def detect(
     samples, lam = survey(request.X, key, most=MAX_DENSE), request.lam
     normalize = _spread_widely(samples) if normalize is None else normalize
     if choose_lam:
-        _, preview = previewer(request, samples, np.zeros(request.X.shape[1], bool), False)
-        done = itertools.count()
+        sketch = sketch_of(request, samples, np.zeros(request.X.shape[1], bool), False)
+        tick = ticker(report, "Searching", _PLACES)
 
         def errors_at(place: Scalar) -> tuple[Scalar, Array]:
-            report("Searching", next(done), _PLACES)
-            found = preview(normalize, np.float32([2, np.inf]), place, _CEILING)
+            found = preview(sketch, normalize, np.float32([2, np.inf]), place, _CEILING)
             return found.lam, jnp.where(found.inliers, found.errors, np.nan)
 
-        lam = _last_safe(*each(errors_at, np.linspace(0, 1, _PLACES, dtype=lam.dtype)))
+        lam = _last_safe(*each(errors_at, np.linspace(0, 1, _PLACES, dtype=lam.dtype), tick))
     report("Solving", 0, 1)
     scales = equalising(samples, normalize)
     sol = route.solution(dataclasses.replace(request, lam=lam, scales=scales))
@@ -84,13 +84,13 @@ def detect(
     )
 
 
-@compiled
+@compiled_lightly()
 def _spread_widely(samples: Samples) -> Scalar:
     sizes = jnp.where(samples.lengths > 0, samples.lengths, jnp.nan)
     return jnp.nanquantile(sizes, 0.9) > _SPREAD * jnp.nanquantile(sizes, 0.1)
 
 
-@compiled
+@compiled_lightly()
 def _last_safe(lams: Array, errors: Array) -> Scalar:
     """The highest ``lam`` that is still needed, and at which the largest errors still stand out."""
     medians = jnp.nan_to_num(jnp.nanmedian(errors, 1))
@@ -101,7 +101,7 @@ def _last_safe(lams: Array, errors: Array) -> Scalar:
     return jnp.where(needed & ~(contrast < 0.8 * contrast.max()), lams, lams[0]).max()
 
 
-@compiled
+@compiled_lightly()
 def _flag(
     E: Array, samples: Samples, scales: PerSample, threshold: Scalar | None
 ) -> tuple[PerSample, PerSample, Scalar]:

@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from jaxlrr._clustering.eigenvectors import Spectrum, inverse_root
 from jaxlrr._math.linalg import divide, finite, norm
-from jaxlrr._math.tracing import compiled, varying_alike, while_loop
+from jaxlrr._math.programs import compiled
+from jaxlrr._math.tracing import varying_alike, while_loop
 
 # Samples whose cosine is this close to 1 are one node: a clique of copies is no cluster.
 _SAME = 2e-6
@@ -69,8 +70,13 @@ def spectrum(C: Array, neighbours: Array, wanted: Array, *, shape: Shape) -> Spe
     """The top ``wanted`` eigenpairs of the normalised graph on samples with cosines ``C``."""
     index, own = jnp.arange(len(C)), jnp.diag(C)
     node = (own > 0) & ~jnp.any((C > 1 - _SAME) & (index < index[:, None]), 1)
-    node_of = jnp.where(node, index, jnp.argmax(C * node, 1))
+    node_of = lax.cond(
+        jnp.any(node != (own > 0)),
+        lambda: jnp.where(node, index, jnp.argmax(C * node, 1)),
+        lambda: varying_alike((index, C))[0],
+    )
     others = C * (node[:, None] & node & (index != index[:, None]))
+    others = jnp.where(neighbours == 0, others**shape.power, others)
     empty = jnp.zeros_like(C, shape=(len(C), min(shape.most, len(C))))
     weights, columns = lax.cond(
         neighbours == 0,
@@ -78,7 +84,7 @@ def spectrum(C: Array, neighbours: Array, wanted: Array, *, shape: Shape) -> Spe
         lambda: tuple(strongest(others, neighbours, shape)),
     )
     loops = node * jnp.where(neighbours == 0, own**shape.power, 1 - weights.sum(1))
-    dense, weights, columns = others**shape.power, weights.T / 2, columns.T
+    weights, columns = weights.T / 2, columns.T
 
     def sparse_product(M: Array) -> Array:
         def add_edges(i: Array, total: Array) -> Array:
@@ -89,10 +95,10 @@ def spectrum(C: Array, neighbours: Array, wanted: Array, *, shape: Shape) -> Spe
         return lax.fori_loop(jnp.zeros_like(count), count, add_edges, jnp.zeros_like(M))
 
     def product(M: Array) -> Array:
-        return loops[:, None] * M + lax.cond(neighbours == 0, dense.__matmul__, sparse_product, M)
+        return loops[:, None] * M + lax.cond(neighbours == 0, others.__matmul__, sparse_product, M)
 
     out = weights.sum(0) + jnp.zeros_like(own).at[columns].add(weights)
-    degrees = loops + jnp.where(neighbours == 0, dense.sum(1), out)
+    degrees = loops + jnp.where(neighbours == 0, others.sum(1), out)
     scale = inverse_root(degrees)[:, None]
     start = _scattered(jnp.cumsum(node), min(shape.width, len(C))) * (scale > 0)
     # A dense graph has many tiny eigenvalues and none far below 0. A sparse one spreads to -1.

@@ -12,10 +12,10 @@ from jaxlrr._clustering.count import count_subspaces
 from jaxlrr._clustering.cut import seeded_cut, width_for
 from jaxlrr._clustering.graph import spectrum
 from jaxlrr._clustering.plan import Choice, Plan, Report
-from jaxlrr._clustering.samples import equalising, survey
+from jaxlrr._clustering.samples import Samples, equalising, survey
 from jaxlrr._clustering.search import Candidates, choose
-from jaxlrr._clustering.sketch import previewer
-from jaxlrr._math.tracing import is_traced
+from jaxlrr._clustering.sketch import Sketch, sketch_of
+from jaxlrr._math.programs import can_read_values, rehearsed
 from jaxlrr._problems import route
 from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution
@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     doubt: Scalar | None
 
 
+@rehearsed
 def run(
     request: Request,
     k: Scalar | None,
@@ -55,16 +56,36 @@ def run(
 ) -> Outcome:
     """Cluster into ``k`` subspaces, which is ``max_k`` if it is given."""
     samples = survey(request.X, key, most=max(plan.max_dense, _FEWEST_NODES))
-    candidates = doubt = None
+    sketch = None
     if k is None or choose_lam:
         report("Sketching", 0, 1)
-        sketch, preview = previewer(request, samples, flagged, plan.drop_outliers)
+        sketch = sketch_of(request, samples, flagged, plan.drop_outliers)
         if k is None:
-            k = count_subspaces(sketch, preview, max_k, plan, report)
-            max_k = max_k if is_traced(k) else int(k)
-    shape = plan.shape(max_k)
-    if choose_lam:
-        choice, candidates, doubt = choose(sketch, preview, k, subspace_dim, plan, shape, report)
+            k = count_subspaces(sketch, max_k, plan, report)
+            max_k = int(k) if can_read_values() else max_k
+    given = request, samples, sketch if choose_lam else None, k, flagged, threshold, subspace_dim
+    return _run_with_k(*given, key, plan=plan, max_k=max_k, report=report)
+
+
+@rehearsed
+def _run_with_k(
+    request: Request,
+    samples: Samples,
+    sketch: Sketch | None,
+    k: Scalar,
+    flagged: PerSample,
+    threshold: Scalar | None,
+    subspace_dim: Scalar | None,
+    key: Array,
+    *,
+    plan: Plan,
+    max_k: int,
+    report: Report,
+) -> Outcome:
+    """A ``sketch`` asks for a search."""
+    shape, candidates, doubt = plan.shape(max_k), None, None
+    if sketch is not None:
+        choice, candidates, doubt = choose(sketch, k, subspace_dim, plan, shape, report)
     else:
         count = k if plan.eigenvectors is None else np.int32(plan.eigenvectors)
         choice = Choice(
@@ -72,7 +93,7 @@ def run(
         )
 
     report("Solving", 0, 2)
-    papers = not choose_lam and plan.is_papers
+    papers = sketch is None and plan.is_papers
     scales = None if papers and not plan.normalize else equalising(samples, choice.normalize)
     request = dataclasses.replace(request, lam=choice.lam, scales=scales)
     data = route.factorise(request)

@@ -1,5 +1,6 @@
 """What the caller asks of a clustering, and what the search decides."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -20,6 +21,13 @@ class Report(Protocol):
     """`Progress` that first waits for the arrays ``after``, since JAX runs ahead of its work."""
 
     def __call__(self, stage: str, done: int, total: int, after: Any = None) -> None: ...
+
+
+def ticker(report: Report, stage: str, total: int) -> Callable[[], None]:
+    """Begin a stage. Each call of the result reports one more of its parts as done."""
+    done = itertools.count(1)
+    report(stage, 0, total)
+    return lambda: report(stage, next(done), total)
 
 
 class Plan(NamedTuple):

@@ -13,8 +13,8 @@ from jaxlrr._clustering.plan import Choice
 from jaxlrr._engine.task import Task, reduce
 from jaxlrr._math.linalg import directions, divide, lengths, norm, peak
 from jaxlrr._math.norms import ERROR_NORMS, ErrorNorm
+from jaxlrr._math.programs import compiled
 from jaxlrr._math.svd import rough_svd
-from jaxlrr._math.tracing import compiled
 from jaxlrr._problems.columnwise import Columnwise
 from jaxlrr._problems.frame import rescaled
 from jaxlrr._solution import Solution

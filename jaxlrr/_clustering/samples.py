@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._math.linalg import divide, finite, lengths, peak
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled_lightly
 from jaxlrr._types import Data, PerSample, Scalar
 
 
@@ -19,7 +19,7 @@ class Samples(NamedTuple):
     chosen: Array  # The indices of the samples that are a graph's nodes, in canonical order.
 
 
-@compiled
+@compiled_lightly()
 def survey(X: Data, key: Array, *, most: int) -> Samples:
     """Measure the samples, and choose up to ``most``."""
     sizes = lengths(X)
@@ -29,7 +29,7 @@ def survey(X: Data, key: Array, *, most: int) -> Samples:
     return Samples(sizes, jnp.where(median > 0, median, 1), chosen)
 
 
-@compiled
+@compiled_lightly()
 def equalising(samples: Samples, normalize: Array) -> PerSample:
     """The factors that bring the samples to their median length, or ones."""
     return jnp.where(normalize & (samples.lengths > 0), divide(samples.median, samples.lengths), 1)

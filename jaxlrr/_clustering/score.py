@@ -8,7 +8,7 @@ from jax.scipy.special import entr
 
 from jaxlrr._clustering import subspaces
 from jaxlrr._math.linalg import divide
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled_lightly
 
 
 class Verdict(NamedTuple):
@@ -20,7 +20,7 @@ class Verdict(NamedTuple):
     worst: Array  # The mean over the most doubtful cluster.
 
 
-@compiled
+@compiled_lightly()
 def judge(
     frame: subspaces.Frame, labels: Array, inliers: Array, k: Array, *, width: int
 ) -> Verdict:

@@ -1,6 +1,5 @@
 """Choose ``lam``, the graph and the rest without labels: cluster a sketch in each way."""
 
-import itertools
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,11 @@ from jax import Array
 from jaxlrr._clustering import subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.graph import Shape, spectrum
-from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, Report, half_again
+from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, Report, half_again, ticker
 from jaxlrr._clustering.score import Verdict, judge
-from jaxlrr._clustering.sketch import Preview, Previewer, Sketch
-from jaxlrr._math.tracing import compiled, each
+from jaxlrr._clustering.sketch import Preview, Sketch, preview
+from jaxlrr._math.mapping import each
+from jaxlrr._math.programs import compiled_lightly
 from jaxlrr._types import Scalar
 
 
@@ -53,7 +53,6 @@ def families(plan: Plan, sketch: Sketch) -> list[Family]:
 
 def choose(
     sketch: Sketch,
-    preview: Previewer,
     k: Array,
     subspace_dim: Array | None,
     plan: Plan,
@@ -63,14 +62,13 @@ def choose(
     """The best choice, its table over ``lam``, and its doubt."""
     frame, ranks, counts, most = _prepare(sketch, k, subspace_dim, plan=plan)
     tried = families(plan, sketch)
-    done, total = itertools.count(), sum(len(family.places) for family in tried)
+    tick = ticker(report, "Searching", sum(len(family.places) for family in tried))
 
     def study(family: Family) -> tuple[Choice, Verdict]:
         """Tables over the places, the graphs and the numbers of eigenvectors."""
 
         def at_place(place: Scalar) -> tuple:
-            report("Searching", next(done), total)
-            found = preview(np.bool_(family.normalize), ranks, place)
+            found = preview(sketch, np.bool_(family.normalize), ranks, place)
             return each(lambda g: on_graph(found, g), np.int32(family.graphs))
 
         def on_graph(found: Preview, neighbours: Array) -> tuple:
@@ -83,12 +81,12 @@ def choose(
 
             return each(with_count, counts)
 
-        return each(at_place, family.places.astype(sketch.unit.dtype))
+        return each(at_place, family.places.astype(sketch.unit.dtype), tick)
 
     return _best([study(family) for family in tried])
 
 
-@compiled
+@compiled_lightly()
 def _prepare(
     sketch: Sketch, k: Array, subspace_dim: Array | None, *, plan: Plan
 ) -> tuple[subspaces.Frame, Array, Array, Scalar]:
@@ -100,7 +98,7 @@ def _prepare(
     return subspaces.frame(data.X, data.svd, signal_dim), ranks, counts, counts[-1]
 
 
-@compiled
+@compiled_lightly()
 def _best(tables: list[tuple[Choice, Verdict]]) -> tuple[Choice, Candidates, Scalar]:
     """Of equal scores, the safest is in the middle of the longest run of ``lam``."""
     # One row for each lam, and one column for each graph and count.

@@ -14,7 +14,7 @@ from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.plan import Plan
 from jaxlrr._clustering.samples import Samples, canonical_order
 from jaxlrr._math.linalg import divide, lengths, norm
-from jaxlrr._math.tracing import compiled
+from jaxlrr._math.programs import compiled, compiled_lightly
 from jaxlrr._problems.frame import rescaled
 from jaxlrr._solution import Solution, Status
 from jaxlrr._types import Data, PerSample, Scalar
@@ -33,7 +33,7 @@ class Embedded(NamedTuple):
     status: Scalar
 
 
-@compiled
+@compiled_lightly()
 def embed(
     sol: Solution,
     sizes: PerSample,
@@ -71,13 +71,13 @@ def papers_labels(
     return renumbered(jnp.where(embedded.unlabelled, -1, labels), width)
 
 
-@compiled
+@compiled_lightly()
 def node_cosines(rows: Rows, samples: Samples) -> Array:
     """The cosines between the chosen samples."""
     return graph.cosines(rows[samples.chosen], rows[samples.chosen])
 
 
-@compiled
+@compiled_lightly(below=2**19)
 def all_labels(
     embedded: Embedded, samples: Samples, cut: Cut, neighbours: Array, *, shape: graph.Shape
 ) -> PerSample:

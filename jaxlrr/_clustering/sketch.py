@@ -1,8 +1,7 @@
 """A small stand-in for the data, on which a candidate's embedding costs little."""
 
+import dataclasses
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,8 +17,8 @@ from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.task import Reduction, Task
 from jaxlrr._math.linalg import directions, divide, finite, norm
 from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._math.programs import compiled_lightly
 from jaxlrr._math.svd import rough_svd
-from jaxlrr._math.tracing import compiled
 from jaxlrr._problems.columnwise import Columnwise
 from jaxlrr._problems.frame import Request
 from jaxlrr._problems.lrr import splitting_for
@@ -30,7 +29,9 @@ _DIRECTIONS = 256
 _STEPS = 2
 
 
-class Sketch(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sketch:
     """The chosen samples in units of their median length, as given and then at equal lengths."""
 
     data: Reduction  # The two, stacked.
@@ -38,6 +39,8 @@ class Sketch(NamedTuple):
     noise: Scalar | None
     unit: Scalar
     share: Scalar  # Of all the samples.
+    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    drop_outliers: bool = dataclasses.field(metadata={"static": True})
 
     @property
     def is_small(self) -> bool:
@@ -58,27 +61,29 @@ class Preview(NamedTuple):
     cosines: Array
 
 
-#: Gives the preview with or without normalising, between two ranks, at a place between them.
-Previewer = Callable[..., Preview]
-
-
-def previewer(
+def sketch_of(
     request: Request, samples: Samples, flagged: PerSample, drop_outliers: bool
-) -> tuple[Sketch, Previewer]:
-    """Sketch the data once, for many previews."""
-    small = _sketch(request.X, samples, flagged, request.noise, rotate=not request.error.entrywise)
-    return small, partial(_preview, small, error=request.error, drop_outliers=drop_outliers)
-
-
-@compiled
-def _sketch(
-    X: Data, samples: Samples, flagged: PerSample, noise: Scalar | None, *, rotate: bool
 ) -> Sketch:
-    """Factorise the chosen samples, in their strongest directions if the error may ``rotate``."""
+    """Sketch the data once, for many previews."""
+    X, noise, error = request.X, request.noise, request.error
+    return _sketch(X, samples, flagged, noise, error=error, drop_outliers=drop_outliers)
+
+
+@compiled_lightly()
+def _sketch(
+    X: Data,
+    samples: Samples,
+    flagged: PerSample,
+    noise: Scalar | None,
+    *,
+    error: ErrorNorm,
+    drop_outliers: bool,
+) -> Sketch:
+    """Factorise the chosen samples, in their strongest directions if the error may rotate."""
     X, samples, noise = lax.stop_gradient((X, samples, noise))
     X = finite(X[:, samples.chosen])
     both = jnp.stack([finite(X / samples.median), directions(X)])
-    basis = _strong_basis(both[1]) if rotate and len(X) > _DIRECTIONS else None
+    basis = _strong_basis(both[1]) if len(X) > _DIRECTIONS and not error.entrywise else None
 
     def factorise(X: Array) -> Reduction:
         A = X if basis is None else basis.T @ X
@@ -92,7 +97,8 @@ def _sketch(
 
     share = jnp.asarray(len(samples.chosen) / len(samples.lengths), X.dtype)
     noise = None if noise is None else noise * share**0.5 / samples.median
-    return Sketch(lax.map(factorise, both), ~flagged[samples.chosen], noise, samples.median, share)
+    data, kept = lax.map(factorise, both), ~flagged[samples.chosen]
+    return Sketch(data, kept, noise, samples.median, share, error, drop_outliers)
 
 
 def _strong_basis(X: Array) -> Array:
@@ -104,19 +110,16 @@ def _strong_basis(X: Array) -> Array:
     )
 
 
-@compiled
-def _preview(
+@compiled_lightly(below=2**19)
+def preview(
     sketch: Sketch,
     normalize: Array,
     ranks: Array,
     place: Scalar,
     ceiling: float = math.inf,
-    *,
-    error: ErrorNorm,
-    drop_outliers: bool,
 ) -> Preview:
     """The inliers' cosines, for a ``Z`` whose rank is at ``place`` between ``ranks``."""
-    data = sketch.view(normalize)
+    data, error = sketch.view(normalize), sketch.error
     lam = _lam_for(data, ranks, place, error)
     lam = lam if error.degree == 2 else jnp.minimum(lam, ceiling)
     task = Task(data, lam, sketch.noise, error)
@@ -129,7 +132,7 @@ def _preview(
     W, E = problem.candidates(trial)[2]
     errors, sizes = norm(E, 0), norm(data.X, 0)
     inliers = sketch.kept & (sizes > 0)
-    if drop_outliers:
+    if sketch.drop_outliers:
         inliers &= errors <= automatic_threshold(errors, sizes)
     rows = embedding(Factors(data.svd.Vt.T, W)) * inliers[:, None]
     # The error term grows with the number of samples, and the nuclear norm does not.

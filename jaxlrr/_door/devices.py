@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxlrr._door.axes import Signature
-from jaxlrr._math.tracing import compiled, is_traced, varying_alike
+from jaxlrr._math.programs import compiled
+from jaxlrr._math.tracing import is_outermost, is_traced, varying_alike
 
 
 def on_host(array: Any) -> bool:
@@ -16,6 +18,12 @@ def on_host(array: Any) -> bool:
     if not isinstance(array, jax.Array) or is_traced(array):
         return not is_traced(array)
     return not array.committed and all(device.platform == "cpu" for device in array.devices())
+
+
+def moved_once(array: Any) -> Any:
+    """Hand a large NumPy array to JAX now, or each program would copy it again."""
+    large = isinstance(array, np.ndarray) and array.size > 2**18
+    return jax.device_put(array) if large and is_outermost() else array
 
 
 def is_split(array: Any) -> bool:

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxlrr._door.axes import Axes
 from jaxlrr._door.devices import is_split, on_host
-from jaxlrr._math.tracing import bucket, compiled, is_traced
+from jaxlrr._math.programs import compiled
+from jaxlrr._math.tracing import bucket, is_traced
 
 T = TypeVar("T")
 Sizes = dict[str, int]

@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jaxlrr._math.linalg import unit
 from jaxlrr._math.norms import ErrorNorm
+from jaxlrr._math.programs import compiled_lightly
 from jaxlrr._math.svd import SVD, skinny_svd
-from jaxlrr._math.tracing import compiled
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, PerSample, Scalar
 
 
@@ -62,7 +62,7 @@ class Point(NamedTuple):
     Y: Data
 
 
-@compiled
+@compiled_lightly()
 def reduce(
     X: Data,
     A: Dictionary | None = None,

@@ -1,25 +1,16 @@
-"""How the library meets JAX's transformations: precision, compiling, derivatives and loops."""
+"""How the library meets JAX's transformations: precision, derivatives and loops."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# On a CPU these halve the time to compile, and the programs run as fast.
-_QUICK_TO_COMPILE: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
 with jax.core.eval_context():
     _NO_TRANSFORMATION = get_opaque_trace_state()
 
@@ -43,34 +34,9 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """``jit`` a precise function. Its keyword-only arguments are static."""
-    jit = functools.partial(
-        jax.jit, precise(function), static_argnames=inspect.getfullargspec(function).kwonlyargs
-    )
-    plain, quick = jit(), jit(compiler_options=_QUICK_TO_COMPILE)
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        # JAX takes options only for an outermost program.
-        return (quick if is_outermost() and _can_compile_quickly() else plain)(*args, **kwargs)
-
-    return wrapper
-
-
 def is_outermost() -> bool:
     """Whether no transformation is under way."""
     return get_opaque_trace_state() == _NO_TRANSFORMATION
-
-
-@functools.cache
-def _can_compile_quickly() -> bool:
-    """XLA's options come and go, so try them first."""
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICK_TO_COMPILE)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
 
 
 def bucket(size: int, sizes: tuple[int, ...]) -> int:
@@ -117,14 +83,3 @@ def varying_alike(tree: T) -> T:
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """``lax.while_loop``, also inside ``shard_map``."""
     return lax.while_loop(condition, lambda x: varying_alike(body(x)), varying_alike(state))
-
-
-def each(function: Callable[[Any], T], stacked: Any) -> T:
-    """``lax.map`` under a transformation, or else a Python loop.
-
-    The loop calls programs that are compiled once for all their callers, and can report progress.
-    """
-    if not is_outermost():
-        return lax.map(function, stacked)
-    results = [function(item) for item in np.asarray(stacked)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

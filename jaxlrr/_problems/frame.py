@@ -12,7 +12,8 @@ from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.task import Point, Reduction, Task
 from jaxlrr._math.linalg import divide, eps, finite, nan_unless, norm
 from jaxlrr._math.norms import ErrorNorm
-from jaxlrr._math.tracing import compiled, no_derivative, varying_alike
+from jaxlrr._math.programs import compiled
+from jaxlrr._math.tracing import no_derivative, varying_alike
 from jaxlrr._solution import LatentSolution, Solution, Status
 from jaxlrr._types import Data, Dictionary, PerSample, Scalar
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlrr._engine.task import Reduction, reduce
 from jaxlrr._math.norms import ERROR_NORMS
-from jaxlrr._math.tracing import is_traced
+from jaxlrr._math.programs import can_read_values
 from jaxlrr._problems.frame import Model, Request, fit
 from jaxlrr._problems.lrr import lrr
 from jaxlrr._problems.truncated import Truncated, width_that_matters
@@ -42,7 +42,7 @@ def _width(request: Request, data: Reduction) -> int | None:
     (r, n), lam, tol = data.svd.Vt.shape, request.lam, request.stop.tol
     plain = request.model.run is lrr and request.error == ERROR_NORMS["l21"] and lam.ndim == 0
     plain &= request.A is None and request.noise is None and request.init is None
-    if not plain or r * r * n < _LARGE or is_traced(request, data) or float(tol) == 0:
+    if not plain or r * r * n < _LARGE or not can_read_values() or float(tol) == 0:
         return None
     s = np.asarray(data.svd.s, float)
     return width_that_matters(s, n, float(lam) * float(data.data_unit), float(tol))

@@ -15,21 +15,23 @@ from jaxlrr._engine.certificate import relative_gap
 from jaxlrr._engine.implicit import optimum
 from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.task import Point, Reduction, Task
-from jaxlrr._math.linalg import divide, norm
+from jaxlrr._math.linalg import divide, finite, norm
 from jaxlrr._math.svd import SVD
 from jaxlrr._problems.columnwise import Columnwise
 from jaxlrr._solution import Solution, Status
+from jaxlrr._types import Scalar
 
 _WIDTHS = 64, 128, 192, 256, 384, 512, 768, 1024, 1536, 2048
-# A direction is left out if s^2 / ridge is below this times the square root of tol.
-_WEAK = 3.0
+# A direction is left out if s^2 / ridge is below this times sqrt(tol) n^(1/4): the more samples,
+# the less the weak directions correlate with the strong ones by chance.
+_WEAK = 1.2
 
 
 def width_that_matters(s: np.ndarray, n: int, lam: float, tol: float) -> int | None:
     """How many directions to keep, or ``None`` if too few could be left out to save time."""
     for width in _WIDTHS:
         if 0 < 1.5 * width <= len(s):
-            ridge = s[width] ** 2 / (_WEAK * tol**0.5)
+            ridge = s[width] ** 2 / min(_WEAK * tol**0.5 * n**0.25, 0.25)
             # At this ridge the columns of Y would be about this long, and lam is their length.
             if ridge == 0 or np.linalg.norm(s / np.maximum(s**2, ridge)) / n**0.5 >= lam:
                 return width
@@ -58,10 +60,23 @@ class Truncated:
             return jnp.vstack([M[:-1], weak * divide(M[-1], X[-1])])
 
         Y, objective = extended(Y), report.objective
-        excess = jnp.maximum(1, whole.dual_excess(Y))
+        Y, excess = _within_spectral_bound(Y, s, width)
+        Y = task.error.feasible(Y, task.lam)
         gap = relative_gap(objective, whole.dual_objective(Y) / excess)
         gap += divide(whole.cost_of(jnp.zeros_like(gap), W, objective), objective)
         status = jnp.where(gap <= stop.tol, int(Status.CONVERGED), int(Status.MAX_ITER))
         report = report._replace(gap=gap, status=status.astype(jnp.int32))
         W = jnp.pad(W, ((0, len(s) - width), (0, 0)))
         return Solution(Vt.T, W, task.data.B, U @ extended(E), (U / excess) @ Y, *report)
+
+
+def _within_spectral_bound(Y: Array, s: Array, count: int) -> tuple[Array, Scalar]:
+    """Clip the first ``count`` singular values of ``S Y`` to 1. Also give the excess of the rest.
+
+    The weak rows lift a few of them above 1. Shrinking all of ``Y`` by the worst would cost some
+    ten times as much of the dual objective.
+    """
+    s = s[:, None]
+    squares, Q = jnp.linalg.eigh(finite(s * (Y @ Y.T) * s.T))
+    sigma, Q = jnp.sqrt(jnp.maximum(squares, 1)), Q[:, -count:]
+    return Y - divide(Q * (1 - 1 / sigma[-count:]), s) @ ((s * Q).T @ Y), sigma[-count - 1]

@@ -1,0 +1,49 @@
+"""The labelled sets on which the defaults are scored, as loaded and not rescaled."""
+
+import gzip
+import os
+from pathlib import Path
+
+import numpy as np
+from sklearn.datasets import load_digits
+
+import jaxlrr
+from experiments.common import data_folder
+
+FILES = {
+    "orl": "faces/ORL_32x32.mat",
+    "yaleb10": "faces/yaleb10.mat",
+    "yaleb38": "suite/YaleB_32x32.mat",
+    "yale15": "layouts/Yale_32x32.mat",
+    "pie": "suite/warpPIE10P.mat",
+    "coil20": "suite/COIL20.mat",
+    "mnist": "suite/mnist.mat",
+    "digits": None,
+    "pendigits": "layouts/pendigits.mat",
+    "isolet": "suite/Isolet.mat",
+    "bbcsport": "layouts/BBCSport.mat",
+    "tr45": "layouts/tr45_690n_8261d_10c_tfidf_uni.mat",
+}
+
+
+def load(name: str) -> tuple[np.ndarray, np.ndarray]:
+    """One of the twelve sets, or ``"fashion"``: the samples in columns, and their labels."""
+    if name == "fashion":
+        return _fashion("images", 16).reshape(-1, 784).T, _fashion("labels", 8).astype(int)
+    file = FILES[name]
+    if file is None:
+        digits = load_digits()
+        return digits.data.T, digits.target
+    variable = "data[0]" if name == "bbcsport" else None
+    X, labels = jaxlrr.io.load(data_folder() / file, variable=variable)
+    assert labels is not None
+    return X, labels
+
+
+def _fashion(kind: str, header: int) -> np.ndarray:
+    """Debian's package ``dataset-fashion-mnist``, or the same files in ``FASHION_MNIST``."""
+    folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+    files = (next(folder.glob(f"{part}-{kind}-*.gz")) for part in ("train", "t10k"))
+    return np.hstack(
+        [np.frombuffer(gzip.decompress(x.read_bytes()), np.uint8)[header:] for x in files]
+    )
