@@ -54,7 +54,9 @@ def predict(
     X = jnp.where(valid, X, 0)
     X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
     root = quarter_root(sol.W)
-    scores = jnp.where(valid, _error_lengths(X, sol, root, choice.lam, error), jnp.nan)
+    held, adapted = _error_lengths(X, sol, root, choice.lam, error)
+    scores = jnp.where((held > threshold) & (adapted <= threshold), adapted, held)
+    scores = jnp.where(valid, scores, jnp.nan)
 
     def by_subspace() -> Array:
         members = directions(old) * (labels >= 0)
@@ -79,22 +81,33 @@ def predict(
     return jnp.where(inlier, found, -1).astype(jnp.int32), scores
 
 
-def _error_lengths(X: Array, sol: Solution, P: Array, lam: Array, error: ErrorNorm) -> Array:
-    """Each column's error with the fitted low-rank structure held fixed.
+def _error_lengths(
+    X: Array, sol: Solution, P: Array, lam: Array, error: ErrorNorm
+) -> tuple[Array, Array]:
+    """Each column's error with the fitted low-rank structure held fixed, and had it adapted.
 
     ``||W||_*`` is the least ``(||P^-1 W||_F^2 + ||P||_F^2) / 2``, reached at
     ``P = (W W^T)^(1/4)``. With ``P`` fixed, each column solves
     ``min ||u||^2 / 2 + lam g(x - A V P u)``, which is the solver's own first step from zero, and
     gives a fitted sample its own error back.
+
+    An inlier beyond the few fitted samples of its subspace needs a long ``w = P u``, and so is
+    left in part as error. In the fit it would have made that ``1 + ||w||^2`` times cheaper.
     """
     if error.entrywise:  # That step needs a norm that rotation leaves alone.
         error, lam = ERROR_NORMS["l21"], lengths(sol.dual).max()
     reduction = reduce(X, sol.AV @ P).at_numerical_rank()
     lam = lam * (reduction.data_unit / reduction.Z_unit**2)
     lam = lam * reduction.data_unit if error.degree == 2 else lam
-    problem = Columnwise(Task(reduction, lam, None, error))
-    problem.newton_steps = 40
-    zero = jnp.zeros((problem.U.shape[1], X.shape[1]), X.dtype)
-    penalty = jnp.ones(1, X.dtype)
-    ridge = problem.fit((zero,), penalty, jnp.zeros_like(X[0])).ridge
-    return lengths(ridge * problem.multiplier((zero,), penalty, ridge)) * reduction.data_unit
+    zero, penalty = jnp.zeros((len(reduction.svd.s), X.shape[1]), X.dtype), jnp.ones(1, X.dtype)
+
+    def step(lams: Array, _: None) -> tuple[Array, Array]:
+        problem = Columnwise(Task(reduction, lams, None, error))
+        problem.newton_steps = 40
+        (u,), _, ridge = problem.fit((zero,), penalty, jnp.zeros_like(X[0]))
+        w = (P @ reduction.svd.Vt.T) @ u * reduction.Z_unit
+        E = ridge * problem.multiplier((zero,), penalty, ridge)
+        return lam * (1 + norm(w, 0) ** 2), lengths(E) * reduction.data_unit
+
+    held, adapted = lax.scan(step, jnp.full_like(X[0], lam), length=2)[1]
+    return held, adapted

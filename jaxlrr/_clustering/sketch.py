@@ -118,10 +118,11 @@ def preview(
     place: Scalar,
     ceiling: float = math.inf,
 ) -> Preview:
-    """The inliers' cosines, for a ``Z`` whose rank is at ``place`` between ``ranks``."""
+    """The inliers' cosines at ``place``, from 0 to 1, between the ``lam`` of two ranks of ``Z``."""
     data, error = sketch.view(normalize), sketch.error
-    lam = _lam_for(data, ranks, place, error)
-    lam = lam if error.degree == 2 else jnp.minimum(lam, ceiling)
+    low, high = _ends(data, ranks, error)
+    high = high if error.degree == 2 else jnp.minimum(high, ceiling)
+    lam = high * jnp.minimum(low / high, 0.5) ** (1 - place)
     task = Task(data, lam, sketch.noise, error)
     problem = splitting_for(task)(task)
     if isinstance(problem, Columnwise):
@@ -140,25 +141,30 @@ def preview(
     return Preview(lam, norm(W, 1).sum(), errors, inliers, cosines(rows, rows))
 
 
-def _lam_for(data: Reduction, ranks: Array, place: Scalar, error: ErrorNorm) -> Scalar:
-    """The ``lam`` that keeps the directions down to a given one.
-
-    If all samples had one ``ridge``, direction i would be kept when ``s_i^2 > ridge``, with a row
-    of ``Y`` of length ``s_i / max(s_i^2, ridge)``. And ``lam`` is the size of the entries of ``Y``.
-    """
-    s, rank = data.svd.s, jnp.sum(data.svd.s > 0, dtype=data.svd.s.dtype)
-    last = jnp.minimum(ranks[1].astype(s.dtype), rank)
-    first = jnp.minimum(ranks[0].astype(s.dtype), last / 2)
-    index = (1 + first) * ((1 + last) / (1 + first)) ** place - 1
+def _ends(data: Reduction, ranks: Array, error: ErrorNorm) -> tuple[Scalar, Scalar]:
+    """The values of ``lam`` that keep about ``ranks`` directions, or as many as there are."""
+    s, rank = data.svd.s, jnp.sum(data.svd.s > 0)
+    last = jnp.minimum(ranks[1], rank).astype(jnp.int32)
+    first = jnp.minimum(ranks[0].astype(jnp.int32), last // 2)
+    low, high = (_lam_at(data, s[jnp.minimum(i, rank - 1)] ** 2, error) for i in (first, last))
     # Past the weakest direction, go on towards E = 0, which clean data needs.
-    beyond = 4 ** jnp.clip(index - (rank - 1), 0, 1)
-    ends = (jnp.clip(jnp.floor(index) + i, 0, rank - 1).astype(jnp.int32) for i in (0, 1))
-    stronger, weaker = (s[end] for end in ends)
-    ridge = (stronger * divide(weaker, stronger) ** (index % 1)) ** 2
+    high *= jnp.where(last == rank, 4**error.degree, 1)
+    if error.degree == 1 and data.A is None:
+        exact = norm(divide(data.svd.Vt, s[:, None]), 0).max()
+        high = jnp.where(rank > 0, jnp.minimum(high, 0.95 * exact), high)
+    return low, high
+
+
+def _lam_at(data: Reduction, ridge: Scalar, error: ErrorNorm) -> Scalar:
+    """The ``lam`` that keeps the directions with ``s_i^2 > ridge``.
+
+    If all samples had that one ``ridge``, row i of ``Y`` would have the length
+    ``s_i / max(s_i^2, ridge)``. And ``lam`` is the size of the entries of ``Y``.
+    """
     if error.degree == 2:
-        return jnp.where(ridge > 0, beyond**2 * divide(0.5, ridge), 1)
+        return jnp.where(ridge > 0, divide(0.5, ridge), 1)
+    s = data.svd.s
     rows = jnp.append(s, 0 if data.A is None else norm(data.X[-1]))
     floors = jnp.append(jnp.maximum(s**2, ridge), ridge)
     count = jnp.any(data.X, 0).sum() * (jnp.any(data.X, 1).sum() if error.entrywise else 1)
-    typical = norm(divide(rows, floors)) / jnp.sqrt(count.astype(s.dtype))
-    return jnp.where(ridge > 0, beyond * typical, 1)
+    return jnp.where(ridge > 0, norm(divide(rows, floors)) / jnp.sqrt(count.astype(s.dtype)), 1)

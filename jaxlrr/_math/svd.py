@@ -101,10 +101,9 @@ def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Arr
         return product, jnp.minimum(error, 4 * gain * unit * norm(rows))
 
     unresolved = (sigma < 2 * eps(rows) ** 0.5 * sigma[0]) & (error > 0)
-    # Among hundreds of directions, one or two that are blurred cost little of the objective.
-    plain = (unresolved.sum() <= len(rows) // 256) & (
-        divide(error, sigma) @ ~unresolved < 1e-5 * len(rows)
-    )
+    # On large data the slices take too much memory to spend on a few blurred directions.
+    few = unresolved.sum() <= len(rows) // 40 * (rows.size > 2**25)
+    plain = few & (divide(error, sigma) @ ~unresolved < 1e-5 * len(rows))
     return lax.cond(plain, lambda: (P.T @ rows, error), exactly)
 
 

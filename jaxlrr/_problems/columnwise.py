@@ -29,7 +29,7 @@ class Columnwise(Splitting):
     def __init__(self, task: Task, shift: Data | None = None) -> None:
         super().__init__(task)
         self.U, self.s = self.U * (self.s > 0), self.s[:, None]
-        self.C, self.remainder, self.dropped = self.s * self.Vt, None, jnp.zeros_like(self.lam)
+        self.C, self.remainder, self.dropped = self.s * self.Vt, None, jnp.zeros_like(self.s[0, 0])
         if self.has_dictionary:
             C, remainder = split(self.U, self.X)
             # A remainder that is only rounding has no direction.

@@ -120,6 +120,7 @@ def rescaled(sol: Solution, D: PerSample | None, own_dictionary: bool) -> Soluti
     """
     if D is None:
         return sol
+    D = jnp.where(D == 0, 1, D)  # Padding.
     V = sol.V / D[:, None] if own_dictionary else sol.V
     return dataclasses.replace(sol, V=V, W=sol.W * D, E=sol.E * D, dual=sol.dual / D)
 
