@@ -1,18 +1,22 @@
 """Low-Rank Representation in JAX: cluster subspaces, find outliers and correct errors."""
 
-from jaxlrr import datasets, io, losses, metrics, models, prox
+from jaxlrr import datasets, io, losses, metrics, models, penalties, prox
 from jaxlrr._api.affinities import affinity, relaxed_affinity
 from jaxlrr._api.clustering import cluster
 from jaxlrr._api.graphs import estimate_k, outlier_scores, spectral_clustering
 from jaxlrr._api.outliers import find_outliers
+from jaxlrr._api.penalty import Penalty
 from jaxlrr._api.results import Clustering
 from jaxlrr._api.solving import lam_range, solve, solve_clean, solve_path
 from jaxlrr._clustering.detect import Outliers
 from jaxlrr._solution import Solution, Status
 
+__version__ = "0.2.0"
+
 __all__ = [
     "Clustering",
     "Outliers",
+    "Penalty",
     "Solution",
     "Status",
     "affinity",
@@ -26,6 +30,7 @@ __all__ = [
     "metrics",
     "models",
     "outlier_scores",
+    "penalties",
     "prox",
     "relaxed_affinity",
     "solve",

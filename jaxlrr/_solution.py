@@ -75,7 +75,7 @@ class Solution:
         V: m x r. Orthonormal columns that span the rows of ``A``, then zero columns.
         W: r x n. The coordinates of ``Z`` in ``V``.
         AV: d x r. The product ``A @ V``.
-        E: d x n. The error.
+        E: d x n. The error. With a mask, ``corrected + E = X`` in the observed entries.
         dual: d x n. The dual feasible point that certifies ``gap``.
         objective: The objective at this solution, before its matrices are rounded.
         gap: The relative duality gap, with a bound on rounding. The optimum of the caller's own
@@ -123,12 +123,18 @@ class Solution:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class SparseSolution(Solution):
+class DenseSolution(Solution):
     """A solution whose ``Z`` has no low-rank factors: ``V`` is the identity."""
 
     V: Annotated[Array, "m m"] = dataclasses.field(repr=False)
     W: Representation = dataclasses.field(repr=False)
     AV: Dictionary = dataclasses.field(repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SparseSolution(DenseSolution):
+    """A solution whose affinity is ``|Z| + |Z^T|``."""
 
 
 @jax.tree_util.register_dataclass

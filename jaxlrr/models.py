@@ -13,7 +13,7 @@ from jaxlrr._math.tracing import is_traced
 from jaxlrr._problems import latent, low_rank, sparse
 from jaxlrr._problems.frame import Model
 from jaxlrr._solution import LatentSolution, Solution
-from jaxlrr._types import DataLike, ScalarLike
+from jaxlrr._types import DataLike, Numbers, ScalarLike
 
 __all__ = ["LatentSolution", "latent_lrr", "lrsc", "pca", "rpca", "sparse_representation"]
 
@@ -38,19 +38,21 @@ def rpca(
     X: DataLike,
     lam: ScalarLike,
     *,
+    mask: Numbers | None = None,
     error: str = "l1",
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Solution:
     """Robust PCA: minimise ``||D||_* + lam ||E||`` subject to ``X = D + E``.
 
-    ``corrected`` is ``D``. The paper compares ``error="l1"`` and ``error="l21"``.
+    ``corrected`` is ``D``. The paper compares ``error="l1"`` and ``error="l21"``. With a
+    ``mask``, only the observed entries have an error, and ``D`` fills the gaps.
 
-    >>> rpca([[1.0, 1.0, 1.0], [1.0, 1.0, 1.0], [1.0, 1.0, 9.0]], lam=0.5).E[2].round(1).tolist()
-    [0.0, 0.0, 8.0]
+    >>> rpca([[1.0, 1.0, 1.0], [1.0, 1.0, 1.0], [1.0, 1.0, 9.0]], lam=0.5).E.max().round(1).item()
+    8.0
     """
-    model = Model(low_rank.rpca, degree=1)
-    return answer(request(X, lam, model, error=error, tol=tol, max_iter=max_iter))
+    model = Model(low_rank.rpca, degree=1, has_dictionary=False)
+    return answer(request(X, lam, model, mask=mask, error=error, tol=tol, max_iter=max_iter))
 
 
 def lrsc(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxlrr._api.clustering import cluster
 from jaxlrr._clustering.plan import Progress
 from jaxlrr._door import checks
+from jaxlrr._door.containers import as_array
 from jaxlrr._extras import require
 
 require("sklearn", "sklearn")
@@ -22,7 +23,7 @@ _DTYPES = [np.float64, np.float32]
 
 
 class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
-    """Cluster the rows of ``X`` by the linear subspace that each lies near.
+    """Cluster the rows of ``X`` by the linear subspace that each lies near. NaN is a missing entry.
 
     Args:
         n_clusters: The number of subspaces, or ``None`` to estimate it.
@@ -36,6 +37,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         n_clusters_: The number of clusters, given or estimated.
         lam_: The weight of the error, given or chosen.
         outlier_scores_: The length of each sample's error.
+        corrected_: The samples without their errors, and with their gaps filled, in rows.
         n_iter_: The solver's steps.
         result_: The whole `jaxlrr.Clustering`.
 
@@ -77,13 +79,13 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``. ``y`` is ignored."""
-        X = validate_data(self, X, dtype=_DTYPES)
+        X, mask = self._columns(X, reset=True)
         options = self.get_params()
         k, state = options.pop("n_clusters"), options.pop("random_state")
         if k is not None:
-            checks.integer(f"n_clusters, for n_samples={len(X)},", k, 1, len(X))
+            checks.integer(f"n_clusters, for n_samples={X.shape[1]},", k, 1, X.shape[1])
         seed = 0 if state is None else check_random_state(state).randint(2**31 - 1)
-        self.result_ = result = cluster(X.T, k, key=jax.random.key(seed), **options)
+        self.result_ = result = cluster(X, k, mask=mask, key=jax.random.key(seed), **options)
         self.labels_ = np.array(result.labels)
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
         self.outlier_scores_ = np.array(result.outlier_scores)
@@ -93,5 +95,23 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """The nearest cluster of each row of ``X``, or -1 for an outlier."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=_DTYPES, reset=False)
-        return np.array(self.result_.predict(X.T)[0])
+        X, mask = self._columns(X, reset=False)
+        return np.array(self.result_.predict(X, mask=mask)[0])
+
+    @property
+    def corrected_(self) -> np.ndarray:
+        check_is_fitted(self)
+        return np.array(self.result_.solution.corrected).T
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        return tags
+
+    def _columns(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The samples in columns, and which entries were observed."""
+        if np.ma.is_masked(X):
+            X = np.where(X.mask, np.nan, X.data)
+        rules = {"dtype": _DTYPES, "accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
+        X = as_array("X", validate_data(self, X, reset=reset, **rules)).T
+        return X, ~np.isnan(X)

@@ -5,7 +5,7 @@ from sklearn.preprocessing import Normalizer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from jaxlrr.sklearn import LowRankSubspaceClustering
-from tests.oracles import subspaces
+from tests.oracles import close, subspaces
 
 X, TRUTH = subspaces(d=20, each=10, noise=0.02)
 
@@ -29,3 +29,10 @@ def test_in_a_grid_search():
     ).fit(X.T, TRUTH)
     assert search.best_params_ == {"n_clusters": 3}
     assert np.isclose(search.best_score_, 1)
+
+
+def test_nan_is_missing_and_the_corrected_samples_fill_it():
+    holes = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X).T
+    model = LowRankSubspaceClustering(3, lam=3.0).fit(holes)
+    assert model.labels_.tolist() == model.predict(holes).tolist() == TRUTH.tolist()
+    close(model.corrected_, X.T, 0.05)

@@ -41,6 +41,7 @@ def relaxed_affinity(
     X: DataLike,
     lam: ScalarLike,
     *,
+    mask: Numbers | None = None,
     power: ScalarLike = 4,
     smoothing: ScalarLike = 1e-2,
     max_entries: float = checks.MAX_DENSE_ENTRIES,
@@ -52,12 +53,12 @@ def relaxed_affinity(
     enters as ``s^4 / (s^2 + smoothing^2)^(3/2)``, which softens both the rank cut and the square
     root, and rows are normalised by ``sqrt(K_ii + smoothing^2 mean(K_ii))``. The result is
     differentiable in ``X``, ``lam`` and ``power``, and tends to `affinity` as ``smoothing`` goes
-    to 0. If the solver fails it is NaN. Other ``options`` go to `solve`.
+    to 0. If the solver fails it is NaN. ``mask`` and other ``options`` go to `solve`.
 
     >>> relaxed_affinity([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0)[0].round(2).tolist()
     [1.0, 1.0, 0.0]
     """
-    checked = request(X, lam, **options)
+    checked = request(X, lam, mask=mask, **options)
     dtype, n = checked.X.dtype, checked.X.shape[1]
     power = checks.positive("power", power, dtype)
     smoothing = checks.positive("smoothing", smoothing, dtype)

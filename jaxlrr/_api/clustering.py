@@ -1,7 +1,7 @@
 """`cluster`: its arguments, and its warnings."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -13,14 +13,13 @@ from jaxlrr._clustering import pipeline
 from jaxlrr._clustering.cut import EMBEDDINGS
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
 from jaxlrr._clustering.plan import NEIGHBOURS, Plan, Progress
-from jaxlrr._door import checks, door
-from jaxlrr._math.tracing import is_traced
+from jaxlrr._clustering.score import MEANINGLESS
+from jaxlrr._door import checks, door, masks
+from jaxlrr._math.tracing import constant, is_traced
 from jaxlrr._solution import Status
 from jaxlrr._types import DataLike, Numbers, ScalarLike
 
 _GRAPHS = {"dense": 0, "neighbours": NEIGHBOURS[0]}
-# Clusters cut from pure noise have a doubt above this.
-_TOSS_UP = 0.46
 
 _run = door(pipeline.run)
 
@@ -33,6 +32,7 @@ def cluster(
     graph: str | int | None = None,
     normalize: bool | None = None,
     eigenvectors: int | None = None,
+    mask: Numbers | None = None,
     key: Array | None = None,
     power: float = 4,
     subspace_dim: int | None = None,
@@ -59,6 +59,8 @@ def cluster(
             strongest affinities, and ``"neighbours"`` keeps 6.
         normalize: Whether to solve for the samples rescaled to their median length.
         eigenvectors: How many of the graph's to cluster on: ``k`` or more.
+        mask: True where an entry is observed, as in `solve`. A sample with no observed entry gets
+            the label -1.
         key: Seeds any sampling, and the k-means of Algorithm 2.
         power: The exponent of the `affinity`.
         subspace_dim: The largest dimension of a subspace, if known: 4 for rigid motions. It
@@ -70,12 +72,13 @@ def cluster(
         max_dense: Past this many samples, the graph is on some of them, and the rest follow.
         progress: ``True`` shows each stage on standard error. A function is called with the stage,
             the number of its parts that are done, and their total. Under ``jit`` it is silent.
-        options: Passed to `solve`. A ``dictionary`` needs both ``k`` and ``lam``.
+        options: Passed to `solve`. A ``dictionary`` needs both ``k`` and ``lam``. The search
+            leaves a ``penalty`` out, so give ``lam`` with a strong one.
 
     >>> cluster([[1, 2, 3, 0, 0, 0], [0, 0, 0, 3, 1, 2]]).labels.tolist()
     [0, 0, 0, 1, 1, 1]
     """
-    checked = request(X, 1 if lam is None else lam, **options)
+    checked = request(X, 1 if lam is None else lam, mask=mask, **options)
     d, n = checked.X.shape
     max_k = min(checks.integer("max_k", max_k, 1), n)
     k = None if k is None else checks.integer("k", k, 1, n)
@@ -88,7 +91,8 @@ def cluster(
             raise ValueError("eigenvectors needs k")
         eigenvectors = checks.integer("eigenvectors", eigenvectors, k, 2 * n)
     flagged, threshold = _outlier_rule(outliers, checked.X)
-    by_number = outliers is not None and not isinstance(outliers, str) and np.ndim(outliers) == 0
+    flagged = flagged | masks.empty_samples(checked.X, checked.missing)
+    by_number = not isinstance(outliers, str | None) and np.ndim(cast(Any, outliers)) == 0
     if normalize is None and (by_number or checked.noise is not None):
         normalize = False  # Those numbers are in the caller's units.
     plan = Plan(
@@ -103,10 +107,10 @@ def cluster(
     with reporter(progress) as report:
         outcome = _run(
             checked,
-            None if k is None else np.int32(k),
+            None if k is None else constant(k, np.int32),
             flagged,
             threshold,
-            subspace_dim,
+            None if subspace_dim is None else constant(subspace_dim, np.int32),
             checks.random_key(key),
             plan=plan,
             max_k=k or max_k,
@@ -128,7 +132,7 @@ def _problem(outcome: pipeline.Outcome) -> str | None:
         return Status(int(outcome.status)).message
     if found < k:
         return f"The samples could be told apart into only {found} of the {k} clusters: lower k."
-    if k > 1 and outcome.doubt is not None and float(outcome.doubt) > _TOSS_UP:
+    if k > 1 and outcome.doubt is not None and float(outcome.doubt) > MEANINGLESS:
         return (
             f"No candidate found {k} subspaces that stand apart, so the labels may mean little: "
             "check k, and that samples are columns."

@@ -13,7 +13,7 @@ from jaxlrr._clustering.plan import Progress
 from jaxlrr._door import checks, door
 from jaxlrr._math.tracing import is_traced
 from jaxlrr._solution import Status
-from jaxlrr._types import DataLike, ScalarLike
+from jaxlrr._types import DataLike, Numbers, ScalarLike
 
 _detect = door(detect)
 
@@ -22,6 +22,7 @@ def find_outliers(
     X: DataLike,
     lam: ScalarLike | None = None,
     *,
+    mask: Numbers | None = None,
     threshold: ScalarLike | None = None,
     normalize: bool | None = None,
     key: Array | None = None,
@@ -36,6 +37,8 @@ def find_outliers(
         X: The d x n data. Samples are columns.
         lam: The weight of the error. By default it is raised until the typical sample is
             explained, but not so far that the outliers are.
+        mask: True where an entry is observed, as in `solve`. A sample with no observed entry has
+            the score 0.
         threshold: Flag the scores above this. By default it is drawn above the bulk of the
             scores, which needs more than half of the samples to be inliers.
         normalize: Whether to rescale the samples to their median length. By default that is done
@@ -47,7 +50,7 @@ def find_outliers(
     >>> find_outliers([[1, 2, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1]]).is_outlier.tolist()
     [False, False, False, False, False, True]
     """
-    checked = request(X, 1 if lam is None else lam, **options)
+    checked = request(X, 1 if lam is None else lam, mask=mask, **options)
     if checked.A is not None and lam is None:
         raise ValueError("with a dictionary, give lam")
     if threshold is not None:

@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._door import checks, devices, door
+from jaxlrr._api.penalty import Penalties, checked_terms
+from jaxlrr._door import checks, devices, door, masks
+from jaxlrr._door.containers import as_array
 from jaxlrr._engine.loop import Stop
 from jaxlrr._math.norms import ERROR_NORMS
 from jaxlrr._math.tracing import is_traced
@@ -12,7 +14,8 @@ from jaxlrr._problems import route
 from jaxlrr._problems.algorithm_1 import algorithm_1
 from jaxlrr._problems.frame import Model, Request
 from jaxlrr._problems.lrr import lrr
-from jaxlrr._solution import Solution
+from jaxlrr._problems.penalised import penalised_lrr
+from jaxlrr._solution import DenseSolution, Solution
 from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
 
 _METHODS = {
@@ -32,6 +35,8 @@ def request(
     path: bool = False,
     /,
     *,
+    mask: Numbers | None = None,
+    penalty: Penalties | None = None,
     dictionary: DictionaryLike | None = None,
     error: str = "l21",
     method: str = "admm",
@@ -41,8 +46,13 @@ def request(
     init: Solution | None = None,
 ) -> Request:
     """The options of `jaxlrr.solve`, checked and with their defaults, for ``model`` or for LRR."""
-    given, X, A = X, checks.matrix("X", X), None
+    if model is None or not model.has_dictionary:
+        (given, missing), advice = masks.without_gaps(X, mask), masks.ADVICE
+    else:
+        given, missing, advice = as_array("X", X), None, ""
+    X, A = checks.real("X", given, 2, if_nan=advice), None
     if dictionary is not None:
+        dictionary = as_array("dictionary", dictionary)
         A = checks.matrix("dictionary", dictionary)
         if len(A) != len(X):
             raise ValueError(
@@ -54,25 +64,34 @@ def request(
     lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
     g = ERROR_NORMS[checks.option("error", error, ERROR_NORMS)]
     papers = checks.option("method", method, _METHODS) == "inexact_alm"
+    (d, n), m = X.shape, (X if A is None else A).shape[1]
+    terms = checked_terms(penalty, (m, n), X.dtype)
+    extras = {
+        "noise": noise is not None,
+        "penalty": bool(terms),
+        "mask with a dictionary": missing is not None and A is not None,
+    }
+    for name, is_given in extras.items():
+        if papers and is_given:
+            raise ValueError(f"{name} needs method='admm': Algorithm 1 has no such term")
     if noise is not None:
-        if papers:
-            raise ValueError("noise needs method='admm': Algorithm 1 has no noise term")
         noise = checks.positive("noise", noise, X.dtype, or_zero=True)
     if init is not None:
-        _check_init(init, X.shape[0], X.shape[1], (X if A is None else A).shape[1])
+        _check_init(init, d, n, m)
 
     if tol is None:  # Algorithm 1 has the paper's epsilon, or what float32 can reach.
         single, double = (1e-5, 1e-8) if papers else (1e-4, 1e-6)
         tol = double if X.dtype == np.float64 else single
     if max_iter is None:
-        quick = papers or (model is None and error != "l1" and noise is None)
-        max_iter = 1_000 if quick else 20_000
+        quick = papers or (model is None and error != "l1" and not any(extras.values()))
+        max_iter = 1_000 if quick else 5_000 if terms else 20_000
     if not is_traced(max_iter):
         max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
     stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
     low = checks.lost_in_cast(given, X) if A is None else checks.lost_in_cast(dictionary, A)
     X, A, low = map(devices.moved_once, (X, A, low))
-    return Request(X, A, low, lam, noise, init, stop, model or _METHODS[method], g)
+    model = model or (Model(penalised_lrr) if terms else _METHODS[method])
+    return Request(X, A, low, lam, noise, init, stop, model, g, missing=missing, terms=terms)
 
 
 #: Answer a request.
@@ -80,9 +99,9 @@ answer = door(route.solution)
 
 
 def _check_init(init: object, d: int, n: int, m: int) -> None:
-    if type(init) is not Solution:
+    if not isinstance(init, Solution) or type(init) not in (Solution, DenseSolution):
         raise TypeError(f"init must be a Solution from solve, but got {type(init).__name__}")
-    if init.E.shape != (d, n) or init.V.shape != (m, min(d, m)):
+    if init.E.shape != (d, n) or init.V.shape[:-1] != (m,):
         raise ValueError(
             f"init has the wrong shape: it solves data of shape {init.E.shape} with "
             f"{init.V.shape[-2]} atoms, but X has shape {(d, n)} and the dictionary {m} atoms"

@@ -11,11 +11,11 @@ from jaxlrr._clustering.pipeline import Outcome
 from jaxlrr._clustering.plan import Choice, Plan
 from jaxlrr._clustering.predict import Fitted, predict
 from jaxlrr._clustering.search import Candidates
-from jaxlrr._door import checks, door
+from jaxlrr._door import checks, door, masks
 from jaxlrr._math.norms import ErrorNorm
 from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution
-from jaxlrr._types import DataLike, PerSample, Scalar
+from jaxlrr._types import DataLike, Numbers, PerSample, Scalar
 
 _predict = door(predict)
 _STATIC = {"static": True}
@@ -69,15 +69,17 @@ class Clustering:
             chosen |= {"graph": neighbours or "dense", "eigenvectors": eigenvectors}
         return {**chosen, **dict(self._words), **self._arrays}
 
-    def predict(self, X: DataLike) -> tuple[Array, Array]:
+    def predict(self, X: DataLike, *, mask: Numbers | None = None) -> tuple[Array, Array]:
         """Labels and outlier scores for the columns of ``X``, without solving again.
 
         A new sample joins the cluster whose subspace is nearest or, if the graph was sparse, that
         of its neighbours. Its score is the error that the fitted model leaves, on the scale of
-        `outlier_scores`; above `outlier_threshold`, its label is -1.
+        `outlier_scores`; above `outlier_threshold`, its label is -1. With a ``mask``, the gaps
+        are first filled from the fitted samples, and a sample with no observed entry gets -1.
         """
         self._check_single()
-        X, d = checks.matrix("X", X, self.lam.dtype), len(self.solution.E)
+        X, missing = masks.without_gaps(X, mask)
+        X, d = checks.real("X", X, 2, self.lam.dtype, masks.ADVICE), len(self.solution.E)
         if len(X) != d:
             raise ValueError(
                 f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
@@ -86,7 +88,10 @@ class Clustering:
             self.solution, self.labels, self.k, self.outlier_threshold, self._scales, self._choice
         )
         shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
-        return _predict(X, fitted, error=self._error, shape=shape, own_dictionary=own)
+        empty = masks.empty_samples(X, missing)
+        return _predict(
+            X, empty, missing, fitted, error=self._error, shape=shape, own_dictionary=own
+        )
 
     def _check_single(self) -> None:
         if self.labels.ndim != 1:
@@ -102,6 +107,8 @@ def assemble(
     arrays = {name: x for name, x in given.items() if name not in words}
     if request.A is not None:
         arrays["dictionary"] = request.A
+    if request.missing is not None:
+        arrays["mask"] = ~request.missing
     labels, k, scores, threshold, status, sol, scales, choice, candidates, _ = outcome
     return Clustering(
         *(labels, k, choice.lam, scores, threshold, status, sol, candidates),

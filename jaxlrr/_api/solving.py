@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxlrr._api.penalty import Penalties
 from jaxlrr._api.requests import answer, request
 from jaxlrr._door import checks, door
 from jaxlrr._engine.task import reduce
@@ -19,6 +20,8 @@ def solve(
     X: DataLike,
     lam: ScalarLike,
     *,
+    mask: Numbers | None = None,
+    penalty: Penalties | None = None,
     dictionary: DictionaryLike | None = None,
     error: str = "l21",
     method: str = "admm",
@@ -29,11 +32,17 @@ def solve(
 ) -> Solution:
     """Minimise ``||Z||_* + lam ||E||`` subject to ``X = A Z + E`` (problem 7 of the paper).
 
-    The result is differentiable in ``X``, ``lam``, ``dictionary`` and ``noise``.
+    The result is differentiable in ``X``, ``lam``, ``dictionary``, ``noise``, and the weights of a
+    ``penalty``.
 
     Args:
         X: The d x n data. Samples are columns.
         lam: The weight of the error. `lam_range` gives the useful values.
+        mask: d x n booleans, true where an entry of ``X`` is observed. A NumPy masked array brings
+            its own. With a ``dictionary``, only the observed entries have an error. Without one,
+            ``X`` is completed first, and the gap certifies the problem on that completion.
+        penalty: A `Penalty` ``h(Z)`` to add to the objective, or a sum or a list of them. ``Z`` is
+            then dense, and is refused past 50 million entries.
         dictionary: The d x m matrix ``A``; ``X`` itself by default.
         error: ``"l21"`` for outliers and corrupted samples, ``"l1"`` for corrupted entries, or
             ``"frobenius"`` (``||E||_F^2``) for Gaussian noise.
@@ -42,7 +51,8 @@ def solve(
         noise: Relax the constraint to ``||X - A Z - E||_F <= noise`` (section V-C).
         tol: The relative duality gap to reach: 1e-4 in float32 and 1e-6 in float64 by default.
             For Algorithm 1 it is the paper's epsilon: 1e-5 and 1e-8.
-        max_iter: The most steps: 1,000 by default, or 20,000 with ``"l1"`` or ``noise``.
+        max_iter: The most steps: 1,000 by default, 5,000 with a ``penalty``, or else 20,000 with
+            ``"l1"``, ``noise``, or a ``mask`` and a ``dictionary``.
         init: An earlier solution of the same shape to start from.
 
     >>> sol = solve([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0)
@@ -50,6 +60,7 @@ def solve(
     (True, 2.0)
     """
     shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
+    shared |= {"mask": mask, "penalty": penalty}
     return answer(request(X, lam, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init))
 
 
@@ -57,6 +68,8 @@ def solve_path(
     X: DataLike,
     lams: Numbers,
     *,
+    mask: Numbers | None = None,
+    penalty: Penalties | None = None,
     dictionary: DictionaryLike | None = None,
     error: str = "l21",
     method: str = "admm",
@@ -75,6 +88,7 @@ def solve_path(
     ((3, 3, 3), [True, True, True])
     """
     shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
+    shared |= {"mask": mask, "penalty": penalty}
     return answer(
         request(X, lams, None, True, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init)
     )

@@ -14,22 +14,21 @@ from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.eigenvectors import Spectrum
 from jaxlrr._clustering.graph import Shape, block_width, spectrum
 from jaxlrr._clustering.plan import NEIGHBOURS, Plan, Report, ticker
-from jaxlrr._clustering.score import Verdict, judge
+from jaxlrr._clustering.score import CLEAR, TOSS_UP, Verdict, judge
 from jaxlrr._clustering.sketch import Sketch, preview
 from jaxlrr._math.mapping import each
 from jaxlrr._math.programs import compiled_lightly
+from jaxlrr._math.tracing import constant
 from jaxlrr._types import Scalar
 
-_FEW = np.int32([2, 3, 4, 5, 6])
+_FEW = constant([2, 3, 4, 5, 6], np.int32)
 # Gaps are measured against the fall over this many eigenvalues.
 _SEEN = 50
-# A cut is clear-cut if no cluster has more doubt than this.
-_CLEAR = 0.25
-# It is about as clear as the best if it keeps this share of the best's distance from a toss-up.
-_AS_CLEAR = 0.75
-# With more doubt than this in every cut, there is one subspace. Less is enough if the noise is
-# far below the signal, since separate subspaces would then be clear-cut.
-_TOSS_UP, _TOSS_UP_IF_CLEAN = 0.46, 0.36
+# A cut is about as clear as the best if it keeps this share of the best's distance from a toss-up.
+_AS_CLEAR = 0.8
+# If every cut is a toss-up, there is one subspace. This much doubt is enough if the noise is far
+# below the signal, since separate subspaces would then be clear-cut.
+_TOSS_UP_IF_CLEAN = 0.36
 
 
 def count_subspaces(sketch: Sketch, max_k: int, plan: Plan, report: Report) -> Scalar:
@@ -41,10 +40,10 @@ def count_subspaces(sketch: Sketch, max_k: int, plan: Plan, report: Report) -> S
     tick = ticker(report, "Counting", len(sparse_places) + len(dense_places))
 
     def sparse_spectra(place: Scalar) -> tuple[Spectrum, Scalar, Array]:
-        found = preview(sketch, np.True_, np.float32([4, 200]), place)
+        found = preview(sketch, constant(True, bool), constant([4, 200], np.float32), place)
         spectra = each(
-            lambda count: spectrum(found.cosines, count, np.int32(20), shape=shape),
-            np.int32(NEIGHBOURS),
+            lambda count: spectrum(found.cosines, count, constant(20, np.int32), shape=shape),
+            constant(NEIGHBOURS, np.int32),
         )
         return spectra, found.rank, found.inliers
 
@@ -56,8 +55,8 @@ def count_subspaces(sketch: Sketch, max_k: int, plan: Plan, report: Report) -> S
         return each(at, ks)
 
     def dense_verdicts(place: Scalar) -> Verdict:
-        found = preview(sketch, np.False_, np.float32([3, 128]), place)
-        vectors = spectrum(found.cosines, np.int32(0), np.int32(8), shape=shape)
+        found = preview(sketch, constant(False, bool), constant([3, 128], np.float32), place)
+        vectors = spectrum(found.cosines, constant(0, np.int32), constant(8, np.int32), shape=shape)
         return verdicts(vectors, found.inliers)
 
     spectra, ranks, inliers = each(sparse_spectra, sparse_places, tick)
@@ -96,5 +95,7 @@ def _decide(ks: Array, verdicts: list[Verdict], clean: Scalar, max_k: int) -> Sc
     worst = jnp.where(ks <= max_k, worst, 1)
     doubt = jnp.where(ks <= max_k, jnp.vstack([x.doubt for x in verdicts]).min(0), 1)
     as_clear = 0.5 - worst >= _AS_CLEAR * (0.5 - worst.min())
-    k = jnp.where(worst.min() < _CLEAR, jnp.max(ks * as_clear), ks[-1])
-    return jnp.where(doubt.min() < jnp.where(clean, _TOSS_UP_IF_CLEAN, _TOSS_UP), k, 1)
+    k = jnp.where(
+        worst.min() < jnp.where(clean, _TOSS_UP_IF_CLEAN, CLEAR), jnp.max(ks * as_clear), ks[-1]
+    )
+    return jnp.where(doubt.min() < jnp.where(clean, _TOSS_UP_IF_CLEAN, TOSS_UP), k, 1)

@@ -15,6 +15,7 @@ from jaxlrr._clustering.sketch import preview, sketch_of
 from jaxlrr._math.linalg import lengths
 from jaxlrr._math.mapping import each
 from jaxlrr._math.programs import compiled_lightly, rehearsed
+from jaxlrr._math.tracing import constant
 from jaxlrr._problems import route
 from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution
@@ -64,14 +65,15 @@ def detect(
     report: Report,
 ) -> Outliers:
     """Score and flag the samples. ``None`` asks for an automatic threshold, or choice."""
+    request = route.filled(request)
     samples, lam = survey(request.X, key, most=MAX_DENSE), request.lam
     normalize = _spread_widely(samples) if normalize is None else normalize
     if choose_lam:
-        sketch = sketch_of(request, samples, np.zeros(request.X.shape[1], bool), False)
+        sketch = sketch_of(request, samples, constant(np.zeros(request.X.shape[1]), bool), False)
         tick = ticker(report, "Searching", _PLACES)
 
         def errors_at(place: Scalar) -> tuple[Scalar, Array]:
-            found = preview(sketch, normalize, np.float32([2, np.inf]), place, _CEILING)
+            found = preview(sketch, normalize, constant([2, np.inf], np.float32), place, _CEILING)
             return found.lam, jnp.where(found.inliers, found.errors, np.nan)
 
         lam = _last_safe(*each(errors_at, np.linspace(0, 1, _PLACES, dtype=lam.dtype), tick))
@@ -79,9 +81,8 @@ def detect(
     scales = equalising(samples, normalize)
     sol = route.solution(dataclasses.replace(request, lam=lam, scales=scales))
     report("Solving", 1, 1, sol)
-    return Outliers(
-        *_flag(sol.E, samples, scales, threshold), *jax.device_put((lam, normalize)), sol
-    )
+    lam, normalized = jax.device_put((lam, normalize))
+    return Outliers(*_flag(sol.E, samples, scales, threshold), lam, normalized, sol)
 
 
 @compiled_lightly()
@@ -97,8 +98,16 @@ def _last_safe(lams: Array, errors: Array) -> Scalar:
     needed = jnp.pad(medians[:-1] > _EXPLAINED, (1, 0), constant_values=True)
     # While most of a sample is error, its score is only its length.
     needed &= medians <= jnp.maximum(0.5, medians.min())
-    contrast = needed * jnp.nanmean(errors**4, 1) ** 0.25 / (medians + _EXPLAINED / 8)
-    return jnp.where(needed & ~(contrast < 0.8 * contrast.max()), lams, lams[0]).max()
+    largest = jnp.nanmean(errors**4, 1) ** 0.25
+    contrast = needed * largest / (medians + _EXPLAINED / 8)
+    index = jnp.arange(len(lams))
+    last = jnp.max(index * (needed & ~(contrast < 0.8 * contrast.max())))
+    # Long inliers are explained after the typical one. So go on while the number of errors falls
+    # fast, or while the largest stay as they are.
+    left = jnp.sum(errors > _EXPLAINED + 2 * medians[:, None], 1)
+    falling = (left[1:] < left[:-1] * (lams[:-1] / lams[1:]) ** 1.5) & (medians[1:] <= _EXPLAINED)
+    onward = falling | (largest[1:] > 0.96 * largest[:-1])
+    return lams[jnp.argmax((index >= last) & ~jnp.append(onward, False))]
 
 
 @compiled_lightly()

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._clustering.eigenvectors import Spectrum, inverse_root
-from jaxlrr._math.linalg import divide, finite, norm
+from jaxlrr._math.linalg import divide, finite, norm, scattered
 from jaxlrr._math.programs import compiled
 from jaxlrr._math.tracing import varying_alike, while_loop
 
@@ -100,19 +100,11 @@ def spectrum(C: Array, neighbours: Array, wanted: Array, *, shape: Shape) -> Spe
     out = weights.sum(0) + jnp.zeros_like(own).at[columns].add(weights)
     degrees = loops + jnp.where(neighbours == 0, others.sum(1), out)
     scale = inverse_root(degrees)[:, None]
-    start = _scattered(jnp.cumsum(node), min(shape.width, len(C))) * (scale > 0)
+    start = scattered(jnp.cumsum(node), min(shape.width, len(C))) * (scale > 0)
     # A dense graph has many tiny eigenvalues and none far below 0. A sparse one spreads to -1.
     floor = jnp.where(neighbours == 0, 0, -1).astype(C.dtype)
     values, vectors = _leading(lambda M: scale * product(scale * M), start, floor, wanted)
     return Spectrum(values, (vectors * (scale > 0))[node_of] * (own > 0)[:, None], degrees[node_of])
-
-
-def _scattered(rows: Array, width: int) -> Array:
-    """Numbers with no pattern. JAX's generator would take longer to compile than all the rest."""
-    bits = (rows[:, None] * 4099 + jnp.arange(width)).astype(jnp.uint32)
-    for _ in range(3):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
-    return bits.astype(jnp.float32) / 2.0**32 - 0.5
 
 
 def _leading(

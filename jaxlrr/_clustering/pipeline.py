@@ -16,6 +16,7 @@ from jaxlrr._clustering.samples import Samples, equalising, survey
 from jaxlrr._clustering.search import Candidates, choose
 from jaxlrr._clustering.sketch import Sketch, sketch_of
 from jaxlrr._math.programs import can_read_values, rehearsed
+from jaxlrr._math.tracing import constant
 from jaxlrr._problems import route
 from jaxlrr._problems.frame import Request
 from jaxlrr._solution import Solution
@@ -23,6 +24,8 @@ from jaxlrr._types import PerSample, Scalar
 
 # A graph has at least this many nodes, if there are that many samples.
 _FEWEST_NODES = 1024
+# With this many samples for each node, the final graph has twice the nodes: it costs little more.
+_PLENTY = 16
 
 
 class Outcome(NamedTuple):
@@ -55,6 +58,9 @@ def run(
     report: Report,
 ) -> Outcome:
     """Cluster into ``k`` subspaces, which is ``max_k`` if it is given."""
+    if request.missing is not None:
+        report("Completing", 0, 1)
+        request = route.filled(request)
     samples = survey(request.X, key, most=max(plan.max_dense, _FEWEST_NODES))
     sketch = None
     if k is None or choose_lam:
@@ -87,9 +93,12 @@ def _run_with_k(
     if sketch is not None:
         choice, candidates, doubt = choose(sketch, k, subspace_dim, plan, shape, report)
     else:
-        count = k if plan.eigenvectors is None else np.int32(plan.eigenvectors)
+        count = k if plan.eigenvectors is None else constant(plan.eigenvectors, np.int32)
         choice = Choice(
-            request.lam, np.bool_(bool(plan.normalize)), np.int32(plan.neighbours or 0), count
+            request.lam,
+            constant(bool(plan.normalize), bool),
+            constant(plan.neighbours or 0, np.int32),
+            count,
         )
 
     report("Solving", 0, 2)
@@ -110,6 +119,8 @@ def _run_with_k(
         width = width_for(max_k)
         labels = segment.papers_labels(request.X, embedded, k, key, plan=plan, width=width)
     else:
+        if len(samples.lengths) > _PLENTY * len(samples.chosen):
+            samples = survey(request.X, key, most=2 * len(samples.chosen))
         cosines = segment.node_cosines(embedded.rows, samples)
         vectors = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
         cut = seeded_cut(vectors, k, choice.eigenvectors, embedding=plan.embedding)

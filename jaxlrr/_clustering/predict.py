@@ -16,8 +16,9 @@ from jaxlrr._math.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._math.programs import compiled
 from jaxlrr._math.svd import rough_svd
 from jaxlrr._problems.columnwise import Columnwise
+from jaxlrr._problems.completion import completed_from
 from jaxlrr._problems.frame import rescaled
-from jaxlrr._solution import Solution
+from jaxlrr._solution import DenseSolution, Solution
 from jaxlrr._types import PerSample, Scalar
 
 # New samples are compared with at most this many of the clustered ones.
@@ -39,19 +40,26 @@ class Fitted(NamedTuple):
 @compiled
 def predict(
     X: Annotated[Array, "d q"],
+    empty: Annotated[Array, "q"],
+    missing: Annotated[Array, "d q"] | None,
     fitted: Fitted,
     *,
     error: ErrorNorm,
     shape: graph.Shape,
     own_dictionary: bool,
 ) -> tuple[Annotated[Array, "q"], Annotated[Array, "q"]]:
-    """The cluster of each column of ``X``, or -1, and the length of its error."""
+    """The cluster of each column of ``X``, and the length of its error.
+
+    The label is -1 for an outlier, and for an ``empty`` sample, of which nothing was observed.
+    """
     X, (sol, labels, k, threshold, scales, choice) = lax.stop_gradient((X, fitted))
     sol, valid = rescaled(sol, scales, own_dictionary), jnp.isfinite(X).all(0)
     chosen = spread(jax.random.key(0), len(labels), _FITTED)
     old = sol.AV @ sol.W[:, chosen] + sol.E[:, chosen]
     labels = jnp.where(jnp.any(old, 0), labels[chosen], -1)
     X = jnp.where(valid, X, 0)
+    if missing is not None:
+        X = completed_from(X, missing, old, jnp.zeros_like(old, bool))
     X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
     root = quarter_root(sol.W)
     held, adapted = _error_lengths(X, sol, root, choice.lam, error)
@@ -76,8 +84,9 @@ def predict(
 
         return lax.map(vote, directions(embed @ directions(X)).T, batch_size=_BLOCK)
 
-    found = lax.cond((choice.neighbours > 0) & own_dictionary, by_neighbours, by_subspace)
-    inlier = (scores <= threshold) & (labels.max() >= 0)
+    embeds = own_dictionary and not isinstance(sol, DenseSolution)
+    found = lax.cond(choice.neighbours > 0, by_neighbours, by_subspace) if embeds else by_subspace()
+    inlier = (scores <= threshold) & (labels.max() >= 0) & ~empty
     return jnp.where(inlier, found, -1).astype(jnp.int32), scores
 
 
@@ -109,5 +118,5 @@ def _error_lengths(
         E = ridge * problem.multiplier((zero,), penalty, ridge)
         return lam * (1 + norm(w, 0) ** 2), lengths(E) * reduction.data_unit
 
-    held, adapted = lax.scan(step, jnp.full_like(X[0], lam), length=2)[1]
+    held, *_, adapted = lax.scan(step, jnp.full_like(X[0], lam), length=4)[1]
     return held, adapted

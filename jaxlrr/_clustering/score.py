@@ -10,6 +10,10 @@ from jaxlrr._clustering import subspaces
 from jaxlrr._math.linalg import divide
 from jaxlrr._math.programs import compiled_lightly
 
+#: A cut with less doubt than ``CLEAR`` is clear-cut. Past ``TOSS_UP`` it is no evidence of more
+#: than one subspace, and one of pure noise has more than ``MEANINGLESS``.
+CLEAR, TOSS_UP, MEANINGLESS = 0.25, 0.46, 0.47
+
 
 class Verdict(NamedTuple):
     """Less is better. A sample's doubt is ``own / (own + nearest other)``, of its distances to

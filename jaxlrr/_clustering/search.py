@@ -11,10 +11,11 @@ from jaxlrr._clustering import subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.graph import Shape, spectrum
 from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, Report, half_again, ticker
-from jaxlrr._clustering.score import Verdict, judge
+from jaxlrr._clustering.score import CLEAR, Verdict, judge
 from jaxlrr._clustering.sketch import Preview, Sketch, preview
 from jaxlrr._math.mapping import each
 from jaxlrr._math.programs import compiled_lightly
+from jaxlrr._math.tracing import constant
 from jaxlrr._types import Scalar
 
 
@@ -41,9 +42,10 @@ class Family(NamedTuple):
 
 def families(plan: Plan, sketch: Sketch) -> list[Family]:
     """The paper's graph on the samples as they are, and sparse ones on samples of equal length."""
-    places = np.linspace(0, 1, 8 if sketch.is_small else 4)
+    places = np.linspace(0, 1, 7 if sketch.is_small else 4)
     # At a high rank the dense graph drowns in noise.
-    dense = Family(bool(plan.normalize), (0,), 0.8 * places)
+    lower = np.linspace(0.07, 0.85, 7) if sketch.is_small else 0.8 * places
+    dense = Family(bool(plan.normalize), (0,), lower)
     graphs = (plan.neighbours,) if plan.neighbours else NEIGHBOURS
     sparse = Family(plan.normalize is not False, graphs, places)
     if plan.neighbours == 0 and plan.normalize is None:
@@ -68,15 +70,15 @@ def choose(
         """Tables over the places, the graphs and the numbers of eigenvectors."""
 
         def at_place(place: Scalar) -> tuple:
-            found = preview(sketch, np.bool_(family.normalize), ranks, place)
-            return each(lambda g: on_graph(found, g), np.int32(family.graphs))
+            found = preview(sketch, constant(family.normalize, bool), ranks, place)
+            return each(lambda g: on_graph(found, g), constant(family.graphs, np.int32))
 
         def on_graph(found: Preview, neighbours: Array) -> tuple:
             vectors = spectrum(found.cosines, neighbours, most, shape=shape)
 
             def with_count(count: Array) -> tuple:
                 labels = seeded_cut(vectors, k, count, embedding=plan.embedding).labels
-                choice = Choice(found.lam, np.bool_(family.normalize), neighbours, count)
+                choice = Choice(found.lam, constant(family.normalize, bool), neighbours, count)
                 return choice, judge(frame, labels, found.inliers, k, width=shape.width)
 
             return each(with_count, counts)
@@ -106,7 +108,10 @@ def _best(tables: list[tuple[Choice, Verdict]]) -> tuple[Choice, Candidates, Sca
         lambda *parts: jnp.hstack([x.reshape(len(x), -1) for x in parts]), *tables
     )
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
-    ties = scores <= scores.min() * (1 + 1e-5)
+    # Where the paper's graph is clear-cut the classes are flat, and a sparse graph, which can cut
+    # along any gap in the sampling, must do much better to win.
+    ranked = jnp.where((choices.neighbours == 0) & (scores < CLEAR), 0.8 * scores, scores)
+    ties = ranked <= ranked.min() * (1 + 1e-5)
     column = jnp.argmax(ties.sum(0))
     row = jnp.argmax(2 * jnp.cumsum(ties[:, column]) > ties[:, column].sum())
     choice, doubt = jax.tree.map(lambda x: x[row, column], (choices, doubts))

@@ -130,7 +130,7 @@ def preview(
     else:
         stop = Stop(jnp.full_like(lam, 1e-2), jnp.int32(300))
         trial = admm.minimise(problem, problem.start(None), stop)[2]
-    W, E = problem.candidates(trial)[2]
+    W, E = problem.candidates(trial)[-1]
     errors, sizes = norm(E, 0), norm(data.X, 0)
     inliers = sketch.kept & (sizes > 0)
     if sketch.drop_outliers:
@@ -144,14 +144,21 @@ def preview(
 def _ends(data: Reduction, ranks: Array, error: ErrorNorm) -> tuple[Scalar, Scalar]:
     """The values of ``lam`` that keep about ``ranks`` directions, or as many as there are."""
     s, rank = data.svd.s, jnp.sum(data.svd.s > 0)
-    last = jnp.minimum(ranks[1], rank).astype(jnp.int32)
+    # The weakest quarter is often nearly constant features, and would stretch the range in vain.
+    room = 3 * jnp.minimum(jnp.any(data.X, 0).sum(), jnp.any(data.X, 1).sum()) // 4
+    most = jnp.minimum(rank, room) if data.A is None else rank
+    last = jnp.minimum(ranks[1], most).astype(jnp.int32)
     first = jnp.minimum(ranks[0].astype(jnp.int32), last // 2)
     low, high = (_lam_at(data, s[jnp.minimum(i, rank - 1)] ** 2, error) for i in (first, last))
-    # Past the weakest direction, go on towards E = 0, which clean data needs.
-    high *= jnp.where(last == rank, 4**error.degree, 1)
+    # If the directions run out, go on towards E = 0, which clean data needs.
+    high *= jnp.where(last == most, 3**error.degree, 1)
     if error.degree == 1 and data.A is None:
         exact = norm(divide(data.svd.Vt, s[:, None]), 0).max()
-        high = jnp.where(rank > 0, jnp.minimum(high, 0.95 * exact), high)
+        # Where all directions are equally strong, E = 0 begins just where Z = 0 ends.
+        ceiling = jnp.maximum(0.95 * exact, 2.5 * _lam_at(data, s[0] ** 2, error))
+        high = jnp.where(rank > 0, jnp.minimum(high, ceiling), high)
+        if not error.entrywise:  # Data of low rank has no noise, and is best left with no error.
+            high = jnp.where((last == rank) & (rank > 0), jnp.maximum(high, 1.5 * exact), high)
     return low, high
 
 

@@ -34,6 +34,8 @@ def _axes(tree: Any, annotation: Any) -> Axes:
         for key in path:
             if isinstance(key, jax.tree_util.GetAttrKey):  # A field of a record.
                 node, hint = getattr(node, key.name), _hints(type(node))[key.name]
+            elif ... in get_args(hint):  # Any number of things whose axes have no names.
+                break
             else:  # A member of a tuple.
                 node, hint = node[key.idx], get_args(hint)[key.idx]
         shaped = [x for x in (hint, *get_args(hint)) if get_origin(x) is Annotated]

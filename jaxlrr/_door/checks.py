@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxlrr._door.containers import as_array
 from jaxlrr._door.devices import on_host
 from jaxlrr._math.tracing import is_traced
 from jaxlrr._types import Numbers
@@ -22,9 +23,11 @@ from jaxlrr._types import Numbers
 MAX_DENSE_ENTRIES = 400_000_000
 
 
-def real(name: str, value: Numbers, ndim: int | None, dtype: DTypeLike | None = None) -> Array:
+def real(
+    name: str, value: Numbers, ndim: int | None, dtype: DTypeLike | None = None, if_nan: str = ""
+) -> Array:
     """Return ``value`` as a non-empty, finite floating-point array with ``ndim`` axes."""
-    array = _as_array(name, value)
+    array = as_array(name, value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must be real, but it is complex ({array.dtype})")
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
@@ -41,7 +44,7 @@ def real(name: str, value: Numbers, ndim: int | None, dtype: DTypeLike | None = 
         if not is_traced(result) and not _all_finite(result):
             if _all_finite(array):
                 raise ValueError(f"{name} overflows {result.dtype}: rescale it, or use float64")
-            raise ValueError(f"{name} must be finite, but it contains NaN or inf")
+            raise ValueError(f"{name} must be finite, but it contains NaN or inf{if_nan}")
         if result is not array and on_host(array) and _viewed(array).any() > result.any():
             raise ValueError(f"{name} underflows {result.dtype}: rescale it, or use float64")
     return result
@@ -85,7 +88,7 @@ def affinity(name: str, value: Numbers) -> Array:
 
 
 def positive(
-    name: str, value: Numbers, dtype: DTypeLike, *, ndim: int = 0, or_zero: bool = False
+    name: str, value: Numbers, dtype: DTypeLike | None, *, ndim: int = 0, or_zero: bool = False
 ) -> Array:
     """Return ``value`` in ``dtype``, so that a float64 scalar cannot promote float32 data."""
     array = real(name, value, ndim, dtype)
@@ -152,19 +155,6 @@ def dense_size(what: str, shape: tuple[int, ...], max_entries: float, instead: s
             f"{what} would be a dense {' x '.join(map(str, shape))} array, too large for "
             f"max_entries={max_entries:,.0f}. {instead}"
         )
-
-
-def _as_array(name: str, value: Numbers) -> Any:
-    if isinstance(value, jax.Array):
-        return value
-    if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix: pass {name}.toarray()")
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries: fill or drop them")
-    try:
-        return jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} is not a rectangular array: its rows differ in length") from error
 
 
 def _floating(dtype: np.dtype) -> DTypeLike:

@@ -22,7 +22,8 @@ def plan(tree: Any, axes: Axes) -> tuple[Sizes, Sizes]:
     """The size of each named axis, and the size at which to run it.
 
     Nothing is padded past the largest sizes, where the work outweighs compiling, or under a
-    transformation, where the caller's own program is compiled for this shape anyway.
+    transformation, where the caller's own program is compiled for this shape anyway. Nor is
+    it beside a caller's own function, which expects the caller's shapes.
     """
     leaves = jax.tree.leaves(tree)
     sizes = {
@@ -31,7 +32,8 @@ def plan(tree: Any, axes: Axes) -> tuple[Sizes, Sizes]:
         for name, size in zip(names, np.shape(leaf), strict=True)
         if name in _BUCKETS
     }
-    if is_traced(leaves) or any(map(is_split, leaves)):
+    has_function = any(map(callable, jax.tree.leaves(tree, is_leaf=callable)))
+    if is_traced(leaves) or any(map(is_split, leaves)) or has_function:
         return sizes, sizes
     large = any(size > _BUCKETS[name][-1] for name, size in sizes.items())
     # New samples come in many sizes for one fit, so they are padded even if the fit is large.

@@ -7,29 +7,28 @@ T     += RELAXATION (second - first)
 At a fixed point ``first = second`` is the optimum, with the multiplier ``penalty (first - T)``.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._engine import anderson
+from jaxlrr._engine import anderson, balance
 from jaxlrr._engine.certificate import relative_gap, unless_imprecise
 from jaxlrr._engine.loop import Stop, iterate
-from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
+from jaxlrr._engine.splitting import RELAXATION, Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point
 from jaxlrr._math.linalg import divide, eps, norm
-from jaxlrr._math.tracing import varying_alike
+from jaxlrr._math.tracing import varying_alike, while_loop
 from jaxlrr._solution import Report, Status
 from jaxlrr._types import Blocks, Scalar
-
-RELAXATION = 1.6
 
 
 class _State(NamedTuple):
     trial: Trial
     history: anderson.History
     penalty: Array  # For the next step.
+    anchor: balance.Anchor | None
     objectives: Array  # Of the candidates, at the last measurement.
     excess: Scalar
     gap: Scalar
@@ -37,8 +36,7 @@ class _State(NamedTuple):
 
 def second_step(problem: Splitting, T: Blocks, penalty: Array, first: Fit) -> Trial:
     """Reflect ``T`` through the first step, and shrink."""
-    reflected = jax.tree.map(lambda x, t: 2 * x - t, first.blocks, T)
-    return Trial(T, penalty, first, *problem.shrink(reflected, penalty))
+    return Trial(T, penalty, first, *problem.shrink(_reflected(T, first), penalty))
 
 
 def weighted(blocks: Blocks, weights: Array) -> Blocks:
@@ -65,11 +63,32 @@ def minimise(
         return problem.regulariser(tuple(unknowns), trial) + problem.lam * problem.error.value(E)
 
     def step(state: _State) -> tuple[_State, Scalar]:
-        trial = _both_steps(problem, state.history.iterate, state.penalty, state.trial.first.ridge)
-        history, change = anderson.record(state.history, _update(trial), residual(trial))
-        size = norm(jnp.sqrt(trial.penalty) * jnp.stack([norm(T) for T in trial.T]))
-        estimate = divide(change, size)
-        return state._replace(trial=trial, history=history), estimate
+        T, root = state.history.iterate, jnp.sqrt(state.penalty)
+        swept = problem.swept(T, state.penalty, state.trial)
+        trial = _both_steps(problem, swept, state.penalty, state.trial.first.ridge)
+        moves = residual(trial)
+        if swept is not T:
+            sweeps = weighted(jax.tree.map(jnp.subtract, swept, T), root / RELAXATION)
+            moves = jax.tree.map(jnp.add, moves, sweeps)
+        history, change = anderson.record(state.history, _update(trial), moves)
+        state = state._replace(trial=trial, history=history)
+        if state.anchor is not None:
+            anchor = state.anchor.ticked()
+            state = jax.lax.cond(
+                anchor.is_due, rebalance, lambda x: x, state._replace(anchor=anchor)
+            )
+        return state, divide(change, norm(root * jnp.stack([norm(T) for T in trial.T])))
+
+    def rebalance(state: _State) -> _State:
+        trial = state.trial
+        balanced, anchor = balance.penalties(trial, state.anchor, problem.multipliers_drift)
+        balanced = jnp.clip(balanced, start.penalty * 1e-6, start.penalty * 1e6)
+        # A new penalty costs the history, so it must differ much, with some way still to go.
+        change = jnp.abs(jnp.log(balanced / trial.penalty)).max() > 0.35
+        change &= ~(state.gap <= 4 * stop.tol)
+        history = anderson.restart_if(change, state.history, _at_penalty(trial, balanced))
+        penalty = jnp.where(change, balanced, trial.penalty)
+        return state._replace(history=history, penalty=penalty, anchor=anchor)
 
     def measure(state: _State, estimate: Scalar) -> tuple[_State, Scalar]:
         trial = state.trial
@@ -79,25 +98,20 @@ def minimise(
         Y = problem.dual_point(trial)
         excess = jnp.maximum(1, problem.dual_excess(Y))
         upper = objectives[_best(objectives)]
-        gap = relative_gap(upper, problem.dual_objective(Y / excess))
+        gap = relative_gap(upper, problem.dual_objective(_shrunk(Y, excess)))
         rounding = divide(problem.rounding(trial, upper), upper)
         state = state._replace(objectives=objectives, excess=excess, gap=gap + rounding)
         # No step reduces the rounding. If it alone is too large, stop as if there were none.
         error = jnp.where(rounding < 0.9 * stop.tol, gap + rounding, gap)
         if settle is not None:
             error = jnp.maximum(error, stop.tol * estimate / settle)
-
-        balanced = jnp.clip(_balanced(trial), start.penalty * 1e-6, start.penalty * 1e6)
-        # A new penalty costs the history, so it must differ much, with some way still to go.
-        change = (jnp.abs(jnp.log(balanced / trial.penalty)).max() > 0.35) & (gap > 4 * stop.tol)
-        history = anderson.restart_if(change, state.history, _at_penalty(trial, balanced))
-        penalty = jnp.where(change, balanced, trial.penalty)
-        return state._replace(history=history, penalty=penalty), error
+        return rebalance(state) if state.anchor is None else state, error
 
     blank = _blank(problem, start)
     unknown = jnp.full(len(jax.eval_shape(problem.candidates, blank)), jnp.nan, stop.tol.dtype)
     history = anderson.begin(start.T, start.memory)
-    state = _State(blank, history, start.penalty, unknown, unknown[0], unknown[0])
+    anchor = balance.first_anchor(start.T) if problem.has_flat_pieces else None
+    state = _State(blank, history, start.penalty, anchor, unknown, unknown[0], unknown[0])
     state, _, iterations, status = iterate(step, state, stop, measure)
     status = jnp.where(state.gap <= stop.tol, int(Status.CONVERGED), status)
     status = unless_imprecise(status, state.gap, stop.tol)
@@ -106,7 +120,7 @@ def minimise(
     candidate = jax.tree.map(
         lambda *x: jax.lax.select_n(best, *jnp.broadcast_arrays(*x)), *problem.candidates(trial)
     )
-    point = problem.lift(candidate, problem.dual_point(trial) / state.excess)
+    point = problem.lift(candidate, _shrunk(problem.dual_point(trial), state.excess))
     return point, Report(state.objectives[best], state.gap, iterations, status), trial
 
 
@@ -118,6 +132,30 @@ def plain_steps(problem: Splitting, start: Start, count: int) -> Trial:
         return _update(trial), trial
 
     return jax.lax.fori_loop(0, count, step, varying_alike((start.T, _blank(problem, start))))[1]
+
+
+def steps_in_basis(problem: Any, T: Blocks, penalty: Array, last: Trial, count: int) -> Blocks:
+    """Steps whose ``shrink`` is given the last singular vectors, and so needs no decomposition.
+
+    A true step never raises the residual, so stop if one does.
+    """
+
+    def step(state: tuple) -> tuple:
+        T, ridge, before, done = state
+        first = problem.fit(T, penalty, ridge)
+        second = problem.shrink(_reflected(T, first), penalty, last.vectors)[0]
+        trial = Trial(T, penalty, first, second, None)
+        size = anderson.squared_norm(residual(trial))
+        T = jax.tree.map(lambda *x: jnp.where(size < before, *x), _update(trial), T)
+        return T, first.ridge, size, jnp.where(size < before, done + 1, count)
+
+    before = anderson.squared_norm(residual(last))
+    state = T, last.first.ridge, before, jnp.where(before > 0, 0, count)
+    return while_loop(lambda state: state[3] < count, step, state)[0]
+
+
+def _reflected(T: Blocks, first: Fit) -> Blocks:
+    return jax.tree.map(lambda x, t: 2 * x - t, first.blocks, T)
 
 
 def _both_steps(problem: Splitting, T: Blocks, penalty: Array, ridge: Array | None) -> Trial:
@@ -136,17 +174,13 @@ def _blank(problem: Splitting, start: Start) -> Trial:
     return blank._replace(first=blank.first._replace(ridge=start.ridge))
 
 
+def _shrunk(Y: Any, excess: Scalar) -> Any:
+    return jax.tree.map(lambda part: part / excess, Y)
+
+
 def _best(objectives: Array) -> Scalar:
     """The first candidate that is best up to rounding."""
     return jnp.argmax(objectives <= objectives.min() * (1 + 4 * eps(objectives))).astype(jnp.int32)
-
-
-def _balanced(trial: Trial) -> Array:
-    """Move each penalty halfway, in logarithm, to ``1.5 ||multiplier|| / ||block||``."""
-    sizes = jnp.stack([norm(x) for x in trial.first.blocks])
-    moves = jnp.stack([norm(x - T) for x, T in zip(trial.first.blocks, trial.T, strict=True)])
-    factor = jnp.where(sizes == 0, 4, jnp.sqrt(1.5 * divide(moves, sizes)))
-    return trial.penalty * jnp.clip(factor, 1 / 4, 4)
 
 
 def _at_penalty(trial: Trial, penalty: Array) -> Blocks:

@@ -27,6 +27,8 @@ from jaxlrr._math.tracing import first_order, precise
 from jaxlrr._solution import Report, Solution, Status
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
 
+_REACH = 4
+
 
 def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
     """Of a report, only the objective has a derivative."""
@@ -63,8 +65,8 @@ def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tup
     # singular values that are zero but for the solver's error. Linearise as if they were zero.
     slack = 1 + 3 * unsettled
 
-    def condition(T: Blocks, tilt: Blocks, shift: Data, lam: Scalar, noise: Any) -> tuple:
-        problem = model(dataclasses.replace(task, lam=lam, noise=noise), shift)
+    def condition(T: Blocks, tilt: Blocks, shift: Data, weights: dict[str, Any]) -> tuple:
+        problem = model(dataclasses.replace(task, **weights), shift)
         T = admm.weighted(T, 1 / root)
         tilted = *map(jnp.add, T, admm.weighted(tilt, 1 / trial.penalty)), *T[len(tilt) :]
         first = problem.fit(tilted, trial.penalty, trial.first.ridge)
@@ -72,7 +74,8 @@ def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tup
         new = new._replace(T=tilted, penalty=trial.penalty)
         return admm.residual(new), problem.outcome(new)
 
-    at = *jax.tree.map(jnp.zeros_like, (point.unknowns, point.E)), task.lam * slack, task.noise
+    weights = {"lam": task.lam * slack, "noise": task.noise, "terms": task.terms}
+    at: Any = *jax.tree.map(jnp.zeros_like, (point.unknowns, point.E)), weights
     _, by_state = jax.linearize(lambda T: condition(T, *at), T)
 
     def matvec(dT: Blocks) -> Blocks:
@@ -84,27 +87,37 @@ def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tup
         # On a flat piece the residual is tiny long before the end, and float32 cannot wait.
         # Only on the last piece does a Newton step remove it.
         step = _solve_linear(matvec, rest, stop=stop._replace(tol=jnp.full_like(settle, 0.1)))
-        ahead = condition(jax.tree.map(jnp.add, T, step), *at)[0]
-        left = jax.tree.map(lambda a, b, r: a - b + r, ahead, condition(T, *at)[0], rest)
+        # The step is itself uncertain, so the piece must reach well beyond it.
+        far = jax.tree.map(lambda x: _REACH * x, step)
+        ahead, predicted = condition(jax.tree.map(jnp.add, T, far), *at)[0], matvec(far)
+        left = jax.tree.map(lambda a, b, p: a - b + p, ahead, condition(T, *at)[0], predicted)
         trusted &= _ratio(left, T) <= jnp.maximum(unsettled / 4, 8 * eps(unsettled))
 
     change = tangents[0]
-    changes = change.data.X, change.data.dictionary, change.lam, change.noise
-    dX, dA, dlam, dnoise = jax.tree.map(lambda x: x * nan_unless(trusted), changes)
+    dX, dA, dweights = jax.tree.map(
+        lambda x: x if x.dtype == jax.dtypes.float0 else x * nan_unless(trusted),
+        (change.data.X, change.data.dictionary, {name: getattr(change, name) for name in weights}),
+    )
     moved, transposed = jax.vjp(partial(model(task).explained, dA), point.unknowns)
     shift, (tilt,) = dX - moved, transposed(point.Y)
-    _, (push, direct) = jax.jvp(partial(condition, T), at, (tilt, shift, dlam, dnoise))
+    _, (push, direct) = jax.jvp(partial(condition, T), at, (tilt, shift, dweights))
     dT = lax.custom_linear_solve(
         matvec,
-        push,
+        _entangled(push),
         solve=partial(_solve_linear, stop=stop, least_squares=True),
         transpose_solve=partial(_solve_linear, stop=stop),
     )
 
     # The envelope theorem: the objective's derivative needs no linear solve.
-    dobjective = jnp.sum(point.Y * shift) + dlam * task.error.value(point.E)
+    dobjective = jnp.sum(point.Y * shift) + dweights["lam"] * model(task).error.value(point.E)
     if task.noise is not None:
-        dobjective -= dnoise * norm(point.Y)
+        dobjective -= dweights["noise"] * norm(point.Y)
+    if task.terms:
+        dobjective += jax.jvp(
+            lambda terms: model(dataclasses.replace(task, terms=terms)).envelope(trial),
+            (task.terms,),
+            (dweights["terms"],),
+        )[1]
     dreport = report_tangent(report, dobjective)
     return (point, report), (jax.tree.map(jnp.add, direct, by_state(dT)[1]), dreport)
 
@@ -125,6 +138,14 @@ def _turning_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (_, V, B, Y), dA = primals, tangents[0]
     turn = dA.T @ (Y @ (Y.T @ B))
     return (V, B), (turn - V @ (V.T @ turn), dA @ V)
+
+
+def _entangled(tangents: Blocks) -> Blocks:
+    """The same blocks, each formally a function of all: JAX transposes a linear solve only then."""
+    if len(tangents) == 1:
+        return tangents
+    nothing = 0 * sum(block.sum() for block in tangents)
+    return tuple(block + nothing for block in tangents)
 
 
 def _ratio(a: Blocks, b: Blocks) -> Scalar:

@@ -15,6 +15,8 @@ from jaxlrr._engine.task import Point, Task
 from jaxlrr._math.linalg import eps, norm
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
+RELAXATION = 1.6
+
 
 class Start(NamedTuple):
     """Where the iteration begins."""
@@ -46,21 +48,29 @@ class Trial(NamedTuple):
 class Splitting(abc.ABC):
     """A model on the data ``X + shift``. Only the derivative shifts, and only to first order."""
 
+    multipliers_drift = False  # Whether they are far from unique, and wander among equals.
+
     def __init__(self, task: Task, shift: Data | None = None) -> None:
+        self.shift = shift
         self.X = task.data.X if shift is None else task.data.X + shift
         self.U, self.s, self.Vt, *_ = self.svd = task.data.svd
         self.features = jnp.any(task.data.X, 1) | jnp.any(task.data.dictionary, 1)
         self.has_dictionary = task.data.A is not None
-        self.lam, self.noise, self.error = task.lam, task.noise, task.error
+        self.lam, self.noise, self.missing = task.lam, task.noise, task.missing
+        self.error = task.error.ignoring(task.missing)
 
     @property
     def has_flat_pieces(self) -> bool:
-        """Whether an l1 norm makes the problem nearly a linear program."""
-        return self.error.entrywise
+        """Whether an l1 norm, or gaps that cost nothing, make it nearly a linear program."""
+        return self.error.entrywise or self.missing is not None
 
     @abc.abstractmethod
     def start(self, point: Point | None) -> Start:
         """The state that reproduces ``point``, or a cold one."""
+
+    def swept(self, T: Blocks, penalty: Array, last: Trial) -> Blocks:
+        """``T`` after any cheap steps, which need no decomposition of their own."""
+        return T
 
     @abc.abstractmethod
     def fit(self, T: Blocks, penalty: Array, ridge: Any) -> Fit:
@@ -116,6 +126,10 @@ class Splitting(abc.ABC):
     @abc.abstractmethod
     def outcome(self, trial: Trial) -> Point:
         """The first step's point and multiplier, which are the optimum at a fixed point."""
+
+    def envelope(self, trial: Trial) -> Scalar:
+        """A function of the task's ``terms`` whose derivative is that of the optimum."""
+        return jnp.zeros_like(self.lam)
 
     def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
         """The part of the data constraint that holds the dictionary: ``A Z``."""

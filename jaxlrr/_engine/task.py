@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxlrr._math.linalg import unit
 from jaxlrr._math.norms import ErrorNorm
 from jaxlrr._math.programs import compiled_lightly
-from jaxlrr._math.svd import SVD, skinny_svd
+from jaxlrr._math.svd import SVD, rough_svd, skinny_svd
+from jaxlrr._math.terms import Term
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, PerSample, Scalar
 
 
@@ -52,6 +53,8 @@ class Task:
     lam: Scalar
     noise: Scalar | None
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    missing: Data | None = None  # The entries that the error norm ignores. X is zero there.
+    terms: tuple[Term, ...] = ()  # The penalties on Z.
 
 
 class Point(NamedTuple):
@@ -69,10 +72,13 @@ def reduce(
     tol: Array | float = 0.0,
     low: Dictionary | None = None,
     scales: PerSample | None = None,
+    *,
+    rough: bool = False,
 ) -> Reduction:
     """Rescale the problem and factorise its dictionary, far more exactly than ``tol``.
 
     ``low`` is what the dictionary lost in its cast to float32. ``scales`` multiply the samples.
+    A ``rough`` factorisation serves a model whose certificate does not rest on it.
     """
     if scales is not None:
         X, low = X * scales, low * scales if A is None and low is not None else low
@@ -86,5 +92,6 @@ def reduce(
             None if low is None else low / dictionary_unit,
         )
     )
-    svd = skinny_svd(lax.stop_gradient(X if A is None else A), tol / 10, low)
+    dictionary = lax.stop_gradient(X if A is None else A)
+    svd = rough_svd(dictionary) if rough else skinny_svd(dictionary, tol / 10, low)
     return Reduction(X, A, svd, data_unit, dictionary_unit)

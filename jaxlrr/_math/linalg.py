@@ -78,6 +78,12 @@ def gram_eigh(M: Array) -> tuple[Array, Array]:
     return jnp.sqrt(jnp.maximum(squares, 0)), Q
 
 
+def polar(M: Array) -> Array:
+    """``M`` with each singular value that is not noise set to 1."""
+    sigma, Q = gram_eigh(M)
+    return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
+
+
 def spectral_norm(M: Array) -> Array:
     """The largest singular value of ``M``."""
     return gram_norm(wide(M) @ wide(M).T)
@@ -95,3 +101,11 @@ def split(U: Array, M: Array) -> tuple[Array, Array]:
     outside = M - U @ inside
     # Callers weight the outside heavily, so project out the first pass's rounding error too.
     return inside, outside - U @ (U.T @ outside)
+
+
+def scattered(rows: Array, width: int) -> Array:
+    """Numbers with no pattern. JAX's generator would take longer to compile than their users."""
+    bits = (rows[:, None] * 4099 + jnp.arange(width)).astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+    return bits.astype(jnp.float32) / 2.0**32 - 0.5

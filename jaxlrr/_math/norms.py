@@ -19,6 +19,15 @@ class ErrorNorm(NamedTuple):
     dual_of_columns: Callable[[Array], Array]
     entrywise: bool = False
 
+    def ignoring(self, missing: Array | None) -> "ErrorNorm":
+        """The norm of the observed entries alone, so that ``E`` is free in the gaps."""
+        if missing is None:
+            return self
+        return self._replace(
+            prox=lambda M, t: jnp.where(missing, M, self.prox(M * ~missing, t)),
+            of_columns=lambda E: self.of_columns(E * ~missing),
+        )
+
     def value(self, E: Array) -> Array:
         """``g(E)``."""
         return jnp.sum(self.of_columns(E))

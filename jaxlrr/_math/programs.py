@@ -124,7 +124,7 @@ def _is_plain(args: tuple) -> bool:
     if not is_outermost() or not jax.sharding.get_abstract_mesh().empty:
         return False
     placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(args))
-    return not placed and jax.default_backend() == "cpu" and jax.config.jax_default_device is None
+    return not placed and jax.default_backend() == "cpu" and jax.default_device.value is None
 
 
 def _shapes(args: tuple, static: dict) -> tuple[tuple, tuple]:

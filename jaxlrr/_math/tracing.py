@@ -2,11 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
+import numpy as np
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
+from jax.typing import DTypeLike
+
+try:
+    from jax.extend.core import get_opaque_trace_state
+except ImportError:  # Before JAX 0.10.
+    from jax.core import get_opaque_trace_state  # type: ignore[attr-defined, no-redef]
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,6 +50,11 @@ def bucket(size: int, sizes: tuple[int, ...]) -> int:
     return next((bound for bound in sizes if size <= bound), size)
 
 
+def constant(value: Any, dtype: DTypeLike) -> Array:
+    """An argument for a program. NumPy holds it, since making a JAX array would compile."""
+    return cast(Array, np.asarray(value, dtype))
+
+
 def no_derivative(function: Callable[..., T], reason: str) -> Callable[..., T]:
     """Make differentiating ``function`` an error that gives ``reason``."""
 
@@ -74,7 +85,8 @@ def varying_alike(tree: T) -> T:
         return tree
 
     def axes(leaf: Array) -> frozenset[str]:
-        return jax.typeof(leaf).manual_axis_type.varying
+        kind = jax.typeof(leaf)  # Before JAX 0.10 it has only vma.
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
     every = frozenset().union(*map(axes, jax.tree.leaves(tree)))
     return jax.tree.map(lambda x: lax.pcast(x, tuple(every - axes(x)), to="varying"), tree)

@@ -62,6 +62,10 @@ class Columnwise(Splitting):
         """The first step's ``Y``."""
         return self._misfit(T[0]) / (self._floored(self.s**2 / penalty[0]) + ridge)
 
+    def adjoint(self, Y: Array) -> Blocks:
+        """The multiplier of ``W``, for a multiplier of the constraint."""
+        return (self._top(self.s * Y),)
+
     def shrink(self, M: Blocks, penalty: Array) -> tuple[Blocks, Array | None]:
         W, Q = shrink_nuclear(M[0], 1 / penalty[0])
         return (W,), Q
@@ -77,6 +81,11 @@ class Columnwise(Splitting):
 
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return nuclear_bound(unknowns[0], trial.vectors)
+
+    def first_multiplier(self, trial: Trial) -> tuple[Array, Array | float]:
+        """The first step's ``Y``, and the factor by which each of its columns is too long."""
+        Y = self.multiplier(trial.T, trial.penalty, trial.first.ridge)
+        return Y, self.error.excess(Y, self.lam)
 
     def dual_point(self, trial: Trial) -> Array:
         """The second step's multiplier, but the first's in rows too weak to divide by ``s``.

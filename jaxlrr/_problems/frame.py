@@ -13,6 +13,7 @@ from jaxlrr._engine.task import Point, Reduction, Task
 from jaxlrr._math.linalg import divide, eps, finite, nan_unless, norm
 from jaxlrr._math.norms import ErrorNorm
 from jaxlrr._math.programs import compiled
+from jaxlrr._math.terms import Term
 from jaxlrr._math.tracing import no_derivative, varying_alike
 from jaxlrr._solution import LatentSolution, Solution, Status
 from jaxlrr._types import Data, Dictionary, PerSample, Scalar
@@ -24,6 +25,7 @@ class Model(NamedTuple):
     run: Callable[[Task, Point | None, Stop], Solution]
     degree: int = 0  # The objective's unit is that of Z, times this power of that of X.
     no_derivative: str | None = None  # The reason, if its result is no differentiable optimum.
+    has_dictionary: bool = True  # Be it only X itself.
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +43,8 @@ class Request:
     model: Model = dataclasses.field(metadata={"static": True})
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
     scales: PerSample | None = None  # Solve for the samples times these, and scale back.
+    missing: Data | None = None  # The entries that were not observed. X is zero there.
+    terms: tuple[Term, ...] = ()  # The penalties on Z.
 
 
 @compiled
@@ -52,7 +56,8 @@ def fit(request: Request, data: Reduction) -> Solution:
         start = _as_start(data, lax.stop_gradient(init))
     if request.lam.ndim == 0:
         return _fit(request, data, request.lam, start)[0]
-    if request.model.no_derivative:  # Where such a method stops depends on its start.
+    # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
+    if request.model.no_derivative or request.terms:
         return lax.map(lambda lam: _fit(request, data, lam, start)[0], request.lam)
 
     def advance(carry: tuple[Point, Point], values: tuple) -> tuple[tuple, Solution]:
@@ -79,11 +84,14 @@ def _fit(
     if noise is not None:
         valid &= jnp.isfinite(noise) & (noise >= 0)
         noise /= unit
+    for term in request.terms:
+        valid &= term.fault == 0
     for _ in range(request.error.degree - model.degree):
         lam = lax.optimization_barrier(lam * unit)  # A product of units alone could overflow.
     lam /= data.Z_unit
     run = no_derivative(model.run, model.no_derivative) if model.no_derivative else model.run
-    task = Task(data.at_numerical_rank(_cut_is_free(request, data, lam)), lam, noise, request.error)
+    data = data.at_numerical_rank(_cut_is_free(request, data, lam))
+    task = Task(data, lam, noise, request.error, request.missing, request.terms)
     sol = run(task, start, request.stop.only_if(valid))
     point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
 
@@ -100,7 +108,7 @@ def _fit(
         sol,
         W=sol.W * data.Z_unit,
         AV=sol.AV * data.dictionary_unit,
-        E=sol.E * unit,
+        E=sol.E * unit if request.missing is None else sol.E * unit * ~request.missing,
         dual=sol.dual * (unit**model.degree / data.dictionary_unit),
         objective=objective,
         gap=jnp.where(in_range, sol.gap, jnp.inf),

@@ -38,6 +38,15 @@ class _Latent(Projection):
         Y = self.U @ inside
         return jnp.vstack([Y if len(self.s) == len(Y) else Y + solve(outside, ridge), inside])
 
+    def closed_form(self) -> Point:
+        (W,), E, Y = super().closed_form()
+        return Point((W / 2, self.U * (self.s.T > 0) / 2), E, Y)
+
+    def dual_point(self, trial: Trial) -> Array:
+        """Shortening single columns would mix the weak directions of the rows into the strong."""
+        Y, excess = self.first_multiplier(trial)
+        return Y / jnp.max(excess)
+
     def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
         """``X Z`` and ``L X`` cancel with ``X``, and that rounds in every direction."""
         stray = 2 * eps(self.X) * (norm(self.X) + norm(trial.T[2]))

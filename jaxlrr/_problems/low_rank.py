@@ -5,10 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._engine import admm
 from jaxlrr._engine.implicit import optimum
 from jaxlrr._engine.loop import Stop, iterate
 from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point, Task, reduce
+from jaxlrr._math import graded
 from jaxlrr._math.linalg import divide, eps, norm, spectral_norm, wide
 from jaxlrr._math.matrix_functions import exact_decomposition
 from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
@@ -16,29 +18,50 @@ from jaxlrr._problems.closed_forms import pseudoinverse
 from jaxlrr._solution import Report, Solution, Status
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
+_SWEEPS = 5
+
 
 class _RobustPCA(Splitting):
     """One block, ``D``."""
 
     def start(self, point: Point | None) -> Start:
-        rank = jnp.sum(self.s > 0, dtype=self.s.dtype)
-        penalty = jnp.where(rank > 0, divide(2 * rank, self.s.sum()), 1)
-        return Start((jnp.zeros_like(self.X),), penalty[None])
+        """From ``D = X``. If its multiplier ``U V^T`` is feasible, that is the optimum."""
+        Y = (self.U * (self.s > 0)) @ self.Vt
+        Y *= jnp.max(self.error.excess(Y, self.lam)) <= 1
+        # The objective at either extreme is <Y, X>, which gives the size of Y beside that of X.
+        objective = jnp.minimum(self.s.sum(), self.lam * self.error.value(self.X))
+        penalty = jnp.where(objective > 0, divide(8 * objective, jnp.sum(self.X**2)), 1)
+        memory = 5 if Y.dtype == jnp.float64 else 0  # It pays only at tight tolerances.
+        return Start((self.X - Y / penalty,), penalty[None], memory=memory)
+
+    def swept(self, T: Blocks, penalty: Array, last: Trial) -> Blocks:
+        return admm.steps_in_basis(self, T, penalty, last, _SWEEPS)
 
     def fit(self, T: Blocks, penalty: Array, ridge: None) -> Fit:
         D = self.X - self.error.prox(self.X - T[0], self.lam / penalty[0])
         return Fit((D,), penalty[0] * (D - T[0]))
 
-    def shrink(self, M: Blocks, penalty: Array) -> tuple[Blocks, Array]:
-        D, Q = shrink_nuclear(M[0], 1 / penalty[0])
+    def shrink(self, M: Blocks, penalty: Array, Q: Array | None = None) -> tuple[Blocks, Array]:
+        D, Q = graded.threshold(M[0], 1 / penalty[0], Q, differentiable=self.shift is not None)
         return (D,), Q
 
     def candidates(self, trial: Trial) -> list[Blocks]:
-        """Only the thresholded iterate, because ``Z`` needs the exact rank of ``D``."""
-        return [(trial.second[0], self.X - trial.second[0])]
+        """The data and the thresholded iterate, because ``Z`` needs the exact rank of ``D``."""
+        return [(self.X, jnp.zeros_like(self.X)), (trial.second[0], self.X - trial.second[0])]
 
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return nuclear_bound(unknowns[0], trial.vectors)
+
+    def dual_point(self, trial: Trial) -> Data:
+        """Project on the dual's two constraints in turn.
+
+        The multiplier meets the spectral bound long after ``D`` is right, and shrinking all of it
+        by the excess would cost far more of the dual objective.
+        """
+        Y = trial.first.Y - shrink_nuclear(trial.first.Y, jnp.ones_like(self.lam))[0]
+        if self.error.degree == 1:
+            return Y - self.error.prox(Y, self.lam)
+        return Y if self.missing is None else Y * ~self.missing
 
     def dual_excess(self, Y: Data) -> Scalar:
         return spectral_norm(Y)
@@ -58,7 +81,7 @@ class _RobustPCA(Splitting):
 
 def _row_space(D: Data) -> Solution:
     """The shape interaction matrix of ``D``, whose zero singular values hold rounding error."""
-    data = reduce(D)
+    data = reduce(D, rough=True)
     noise = eps(D) * (6 if D.dtype == jnp.float32 else 256) * norm(data.svd.s)
     clean = pseudoinverse(data._replace(svd=data.svd.without(data.svd.s <= noise)))
     return dataclasses.replace(clean, AV=clean.AV * data.data_unit)

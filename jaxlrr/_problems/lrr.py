@@ -11,7 +11,8 @@ from jaxlrr._solution import Solution
 
 def splitting_for(task: Task) -> type[Splitting]:
     """The fast splitting wherever it applies."""
-    return Projection if task.error.entrywise or task.noise is not None else Columnwise
+    rotates = not task.error.entrywise and task.noise is None and task.missing is None
+    return Columnwise if rotates else Projection
 
 
 def lrr(task: Task, init: Point | None, stop: Stop) -> Solution:

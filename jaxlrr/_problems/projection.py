@@ -1,17 +1,20 @@
-"""LRR's general splitting, for the l1 norm and for ``||X - A Z - E||_F <= noise``.
+"""LRR's general splitting, for the l1 norm, for gaps, and for ``||X - A Z - E||_F <= noise``.
 
 The first step projects ``(W, E, N)`` onto ``X = B W + E + N``. The second shrinks ``W`` and ``E``
 and clips the noise ``N`` to its ball. That is still two blocks of updates, so it converges.
 """
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlrr._engine.splitting import Fit, Splitting, Start, Trial
+from jaxlrr._engine.splitting import RELAXATION, Fit, Splitting, Start, Trial
 from jaxlrr._engine.task import Point, Task
-from jaxlrr._math.linalg import divide, eps, norm, spectral_norm, split
+from jaxlrr._math.linalg import divide, eps, norm, polar, spectral_norm, split
 from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._types import Blocks, Data, Scalar
+
+_SWEEPS = 8
 
 
 class Projection(Splitting):
@@ -56,19 +59,48 @@ class Projection(Splitting):
         inside = (self.C - self.s * T[0] - inside) / (self.s**2 / penalty[0] + ridge)
         return jnp.vstack([self.U @ inside + (self.remainder - outside) / ridge, inside])
 
+    def closed_form(self) -> Point:
+        """``Z = pinv(A) X``, the optimum if it leaves no error and its ``Y`` is feasible."""
+        W, E = self.Vt, jnp.zeros_like(self.X)
+        if self.has_dictionary:
+            W, E = divide(self.C, self.s), self.U @ (self.C * (self.s == 0)) + self.remainder
+        inside = divide(polar(W) if self.has_dictionary else W, self.s)
+        return Point((W,), E, jnp.vstack([self.U @ inside, inside]))
+
     def start(self, point: Point | None) -> Start:
         zero = jnp.zeros_like(self.X)
-        unknowns, E, Y = point or Point(self.adjoint(self.stacked(zero)), zero, zero)
+        point = point or Point(self.adjoint(self.stacked(zero)), zero, zero)
+        point = point._replace(Y=self.stacked(point.Y))
+        if self._may_be_exact:
+            exact = self.closed_form()
+            optimal = jnp.max(self.error.excess(exact.Y[: len(zero)], self.lam)) <= 1
+            optimal &= norm(exact.E) <= 64 * eps(zero) * norm(self.X)
+            point = jax.tree.map(lambda *x: jnp.where(optimal, *x), exact, point)
+        unknowns, E, Y = point.unknowns, point.E, point.Y[: len(zero)]
         # The first penalty for E is the size of its multiplier over that of a third of the data.
         typical = divide(jnp.sum(self.X**2), self.error.value(self.X))
         weight = self.lam * (
             2 if self.error.degree == 2 else 3 / jnp.where(typical > 0, typical, 1)
         )
-        multipliers = self.adjoint(self.stacked(Y))
+        multipliers = self.adjoint(point.Y)
         T = [*(x - G / 2 for x, G in zip(unknowns, multipliers, strict=True)), E - Y / weight]
         if self.noise is not None:
             T.append(self.noise * divide(Y, norm(Y)) - Y / weight)
-        return Start(tuple(T), jnp.where(jnp.arange(len(T)) < self.count, 2, weight))
+        # Beside the sweeps, a long memory pays only at tight tolerances.
+        memory = 2 if self.has_flat_pieces and zero.dtype == jnp.float32 else 5
+        return Start(tuple(T), jnp.where(jnp.arange(len(T)) < self.count, 2, weight), memory=memory)
+
+    def swept(self, T: Blocks, penalty: Array, last: Trial) -> Blocks:
+        """Most of the work is to find which entries of ``E`` are zero, and that needs no SVD."""
+        if not self.has_flat_pieces:
+            return T
+        before, after, t = T[: self.count], T[self.count + 1 :], self.lam / penalty[self.count]
+
+        def sweep(_: int, E: Data) -> Data:
+            first = self.fit((*before, E, *after), penalty, None).blocks[self.count]
+            return E + RELAXATION * (self.error.prox(2 * first - E, t) - first)
+
+        return *before, lax.fori_loop(0, _SWEEPS, sweep, T[self.count]), *after
 
     def fit(self, T: Blocks, penalty: Array, ridge: None) -> Fit:
         rest = sum(T[self.count + 1 :], T[self.count])
@@ -83,10 +115,11 @@ class Projection(Splitting):
         return (*unknowns, E, *map(self._clipped, M[self.count + 1 :])), vectors
 
     def candidates(self, trial: Trial) -> list[Blocks]:
-        """Zero, ``first`` and ``second``, each with the error that makes it feasible."""
+        """Zero, the closed form, ``first`` and ``second``, with errors that make them feasible."""
         first, second, count = trial.first.blocks, trial.second, self.count
         options = [
             ((jnp.zeros_like(self.lam),) * count, self.X),
+            *([self.closed_form()[:2]] if self._may_be_exact else []),
             (first[:count], sum(first[count + 1 :], first[count])),
             (second[:count], self.misfit(second[:count])),
         ]
@@ -97,8 +130,16 @@ class Projection(Splitting):
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return jnp.stack(list(map(nuclear_bound, unknowns, trial.vectors))).sum()
 
+    def first_multiplier(self, trial: Trial) -> tuple[Array, Array | float]:
+        """The first step's ``Y``, and the factor by which each of its columns is too long."""
+        Y = trial.first.Y
+        if self.missing is not None:  # A free E needs a zero multiplier.
+            Y -= self.stacked(Y[: len(self.X)] * self.missing)
+        return Y, self.error.excess(Y[: len(self.X)], self.lam)
+
     def dual_point(self, trial: Trial) -> Array:
-        return trial.first.Y / self.error.excess(trial.first.Y[: len(self.X)], self.lam)
+        Y, excess = self.first_multiplier(trial)
+        return Y / excess
 
     def dual_excess(self, Y: Array) -> Scalar:
         return jnp.stack(list(map(spectral_norm, self.adjoint(Y)))).max()
@@ -118,6 +159,10 @@ class Projection(Splitting):
 
     def outcome(self, trial: Trial) -> Point:
         return self.lift(trial.first.blocks[: self.count + 1], trial.first.Y)
+
+    @property
+    def _may_be_exact(self) -> bool:
+        return self.error.degree == 1 and self.noise is None and self.missing is None
 
     def _clipped(self, N: Data) -> Data:
         assert self.noise is not None

@@ -7,6 +7,7 @@ import numpy as np
 from jaxlrr._engine.task import Reduction, reduce
 from jaxlrr._math.norms import ERROR_NORMS
 from jaxlrr._math.programs import can_read_values
+from jaxlrr._problems.completion import completed
 from jaxlrr._problems.frame import Model, Request, fit
 from jaxlrr._problems.lrr import lrr
 from jaxlrr._problems.truncated import Truncated, width_that_matters
@@ -18,12 +19,21 @@ _LARGE = 2**27
 
 def solution(request: Request) -> Solution:
     """Answer a request."""
+    request = filled(request)
     return solution_and_width(request, factorise(request))[0]
+
+
+def filled(request: Request) -> Request:
+    """A dictionary can have no gaps, so data that is its own is completed first."""
+    if request.missing is None or request.A is not None or not request.model.has_dictionary:
+        return request
+    return dataclasses.replace(request, X=completed(request.X, request.missing), missing=None)
 
 
 def factorise(request: Request) -> Reduction:
     """A program of its own, which every model shares."""
-    return reduce(request.X, request.A, request.stop.tol, request.low, request.scales)
+    given = request.X, request.A, request.stop.tol, request.low, request.scales
+    return reduce(*given, rough=not request.model.has_dictionary)
 
 
 def solution_and_width(request: Request, data: Reduction) -> tuple[Solution, int | None]:

@@ -84,9 +84,10 @@ def test_a_lam_that_gives_zero_is_not_silent():
 
 
 def test_degenerate_data():
-    assert jaxlrr.cluster(np.zeros((4, 6)), 2).labels.tolist() == [0] * 6
+    for same in (np.zeros((4, 6)), np.ones((4, 6))):
+        with pytest.warns(RuntimeWarning, match="only 1 of the 2 clusters"):
+            assert jaxlrr.cluster(same, 2).labels.tolist() == [0] * 6
     assert jaxlrr.cluster([[1.0], [2.0]]).labels.tolist() == [0]
-    assert jaxlrr.cluster(np.ones((4, 6)), 2).labels.tolist() == [0] * 6
     padded = jaxlrr.cluster(np.hstack([X, X[:, :1], np.zeros((20, 1))]), 3)
     assert padded.labels[:31].tolist() == [*TRUTH, 0]
 

@@ -10,6 +10,7 @@ from experiments.benchmarks import gradients, soak
 from jaxlrr import Status, models
 from jaxlrr._math.products import exact_product
 from jaxlrr._math.svd import skinny_svd
+from jaxlrr._math.tracing import precise
 from tests.oracles import close, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
@@ -75,8 +76,8 @@ def test_weak_singular_values_are_accurate_and_know_their_error():
     rng = np.random.default_rng(0)
     U, V = (np.linalg.qr(rng.normal(size=(n, 8)))[0] for n in (8, 40))
     M = ((U * np.geomspace(1, 1e-6, 8)) @ V.T).astype(np.float32)
-    svd, exact = jax.jit(skinny_svd)(M), np.linalg.svd(M.astype(float))[1]
-    assert (np.abs(np.asarray(svd.s) - exact) <= svd.error).all()
+    svd, exact = jax.jit(precise(skinny_svd))(M), np.linalg.svd(M.astype(float))[1]
+    assert (np.abs(np.asarray(svd.s) - exact) <= np.asarray(svd.error)).all()
     assert (np.asarray(svd.error) <= 1e-3 * exact).all()
 
 
@@ -84,4 +85,4 @@ def test_the_exact_product_survives_cancellation():
     rng = np.random.default_rng(0)
     P = np.linalg.qr(rng.normal(size=(30, 30)))[0].astype(np.float32)
     M = (P[:, :2] @ rng.normal(size=(2, 9))).astype(np.float32)
-    close(jax.jit(exact_product)(P, M)[0][2:], P.T[2:].astype(float) @ M, 1e-3)
+    close(jax.jit(precise(exact_product))(P, M)[0][2:], P.T[2:].astype(float) @ M, 1e-3)

@@ -174,3 +174,15 @@ def test_derivatives_that_are_not_offered_say_so():
         jax.hessian(lambda lam: jaxlrr.solve(WIDE, lam).objective)(0.7)
     with pytest.raises(NotImplementedError, match="models offers no derivatives"):
         jax.grad(lambda lam: jaxlrr.models.lrsc(WIDE, lam).objective)(0.7)
+
+
+def test_a_gradient_in_lam_alone_when_only_one_block_depends_on_it():
+    X = subspaces(d=8, each=4, noise=0.1)[0]
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(lam):
+        return jnp.sum(jaxlrr.solve(X, lam, error="l1", tol=1e-12).E ** 2)
+
+    expected = central_difference(lambda lam: loss(lam)[0], 0.4, 1.0, 1e-6)
+    assert loss(0.4)[1] == pytest.approx(expected, rel=1e-4)

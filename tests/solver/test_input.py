@@ -3,7 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 
 import jaxlrr
 from jaxlrr import Status
@@ -74,7 +77,7 @@ def test_extreme_units_in_algorithm_1(scale):
         ({"X": [[1, 2], [3]]}, "X is not a rectangular"),
         ({"X": X * np.nan}, "X must be finite"),
         ({"X": jnp.full((600, 600), jnp.inf)}, "X must be finite"),
-        ({"X": np.ma.masked_less(X, 0)}, "X has masked entries"),
+        ({"dictionary": np.ma.masked_less(X, 0)}, "dictionary has masked entries"),
         ({"lam": 0}, "lam must be positive"),
         ({"lam": np.inf}, "lam must be finite"),
         ({"lam": [1, 2]}, "lam must be a scalar"),
@@ -144,3 +147,32 @@ def test_a_large_dense_result_is_refused_at_once():
         jaxlrr.affinity(sol)
     with pytest.raises(ValueError, match="max_entries=100"):
         jaxlrr.solve(X, 0.5).dense_Z(max_entries=100)
+
+
+@pytest.mark.parametrize("wrap", [scipy.sparse.csr_matrix, scipy.sparse.coo_array, BCOO.fromdense])
+def test_sparse_input_works_within_a_size(wrap):
+    close(jaxlrr.solve(wrap(X), 0.5).Z, jaxlrr.solve(X, 0.5).Z, 1e-12)
+    with pytest.raises(ValueError, match="100,000,000 entries"):
+        jaxlrr.solve(scipy.sparse.eye_array(10**5), 0.5)
+
+
+def test_data_frames_with_boolean_and_nullable_columns():
+    frame = pd.DataFrame({"a": X[0], "b": X[1] > 0, "c": pd.array(PIXELS[0], "Int64")})
+    plain = np.stack([X[0], X[1] > 0, PIXELS[0]])
+    close(jaxlrr.solve(frame.T, 0.5).Z, jaxlrr.solve(plain, 0.5).Z, 1e-12)
+    frame.loc[0, "c"] = pd.NA
+    with pytest.raises(ValueError, match="mask="):
+        jaxlrr.solve(frame.T, 0.5)
+    assert jaxlrr.solve(frame.T, 0.5, mask=frame.T.notna()).converged
+    with pytest.raises(TypeError, match="X must hold numbers, but it holds '7'"):
+        jaxlrr.solve(frame.assign(a="7").T, 0.5)
+
+
+def test_weak_directions_are_left_out_but_certified(monkeypatch):
+    data = subspaces(d=120, k=3, dim=4, each=100, noise=0.01)[0]
+    whole = jaxlrr.solve(data, 0.1, tol=1e-9)
+    monkeypatch.setattr("jaxlrr._problems.route._LARGE", 0)
+    sol = jaxlrr.solve(data, 0.1, tol=1e-4)
+    assert sol.converged
+    assert not sol.W[64:].any()
+    assert 0 <= sol.objective - whole.objective + 1e-7 <= sol.gap * sol.objective

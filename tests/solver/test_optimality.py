@@ -1,10 +1,13 @@
 """The solver finds the optimum, and its certificate is true."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import jaxlrr
 from experiments.benchmarks.numpy_rivals import algorithm_1
+from jaxlrr import models
 from tests.oracles import ERRORS, close, cvx_lrr, lrr_objective, nuclear, penalty, subspaces
 
 rng = np.random.default_rng(0)
@@ -131,3 +134,16 @@ def test_float32_rank_keeps_weak_directions_and_drops_rounding():
     U, V = (np.linalg.qr(np.random.default_rng(1).normal(size=(n, 3)))[0] for n in (8, 14))
     X = ((U * [1, 1e-3, 3e-6]) @ V.T).astype(np.float32)
     assert jaxlrr.solve_clean(X).objective == 3
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    "model", [partial(jaxlrr.solve, error="l1"), models.rpca, models.latent_lrr]
+)
+def test_a_lam_past_the_last_error_gives_the_closed_form(model, dtype):
+    data = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
+    sol = model(data.astype(dtype), 1e6)
+    assert sol.converged
+    assert sol.iterations == 1
+    assert not sol.E.any()
+    close(sol.corrected, data, 1e-5)
