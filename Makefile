@@ -1,13 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/core
 	$(BIN)/jaxlrr demo
 
 test: .venv/dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+# The same tests, with each lower bound of pyproject.toml as an exact version.
+test-lowest:
+	$(PYTHON) -m venv .venv/lowest
+	.venv/lowest/bin/pip install --quiet --editable ".[dev]" \
+		$$(grep -v '^requires' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/')
+	.venv/lowest/bin/pytest -n 2 $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """Pictures of a `jaxlrr.Clustering`, or of `jaxlrr.Outliers`. Needs the ``plot`` extra.
 
-Each draws on the given axes, or on a new figure, and returns the axes.
+Each draws on the given axes, or on a new figure, and returns the axes. `summary` and `maps` return
+a figure.
 """
 
 import dataclasses
@@ -14,7 +15,7 @@ from jaxlrr._extras import require
 from jaxlrr._math.programs import compiled
 from jaxlrr._problems.frame import rescaled
 
-__all__ = ["affinity", "lam_path", "outlier_scores", "summary"]
+__all__ = ["affinity", "lam_path", "maps", "outlier_scores", "summary"]
 
 # A picture has fewer pixels than this across, so it shows at most this many samples.
 _SHOWN = 1500
@@ -75,11 +76,40 @@ def summary(result: jaxlrr.Clustering | jaxlrr.Outliers) -> Any:
     panels: list[Any] = [outlier_scores]
     if isinstance(result, jaxlrr.Clustering):
         panels = [affinity, outlier_scores] + ([] if result.candidates is None else [lam_path])
-    size = 4 * len(panels), 3.7
-    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
-    for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+    figure, axes = _figure(len(panels))
+    for panel, ax in zip(panels, axes, strict=True):
         panel(result, ax)
     return figure
+
+
+def maps(result: jaxlrr.Clustering | jaxlrr.Outliers, shape: tuple[int, ...]) -> Any:
+    """A figure of the labels and the outlier scores, for the pixels of an image, row by row."""
+    if isinstance(result, jaxlrr.Outliers):
+        labels, scores, title = -np.asarray(result.is_outlier, int), result.scores, "Outliers"
+    else:
+        labels, scores, title = np.asarray(result.labels), result.outlier_scores, "Clusters"
+    if len(shape) != 2 or shape[0] * shape[1] != len(labels):
+        raise ValueError(f"shape must be a height and a width of {len(labels)} pixels: got {shape}")
+    figure, (left, right) = _figure(2)
+    palette = require("matplotlib", "plot").colormaps["tab20"].colors
+    colours = np.array([*palette[::2], *palette[1::2]] if title == "Clusters" else [(0.9,) * 3])
+    image = colours[labels % len(colours)] * (labels >= 0)[:, None]
+    left.imshow(image.reshape(*shape, 3), interpolation="nearest")
+    left.set(
+        title=title + (" (outliers in black)" if title == "Clusters" and labels.min() < 0 else ""),
+        xticks=[],
+        yticks=[],
+    )
+    shown = right.imshow(np.asarray(scores).reshape(shape), cmap="magma", interpolation="nearest")
+    right.set(title="Outlier scores", xticks=[], yticks=[])
+    figure.colorbar(shown, ax=right, label="length of the error")
+    return figure
+
+
+def _figure(panels: int) -> tuple[Any, Any]:
+    size = 4 * panels, 3.7
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(1, panels, squeeze=False)[0]
 
 
 def _axes(ax: Any) -> Any:

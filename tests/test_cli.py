@@ -1,11 +1,14 @@
 import csv
 import sys
 
+import jax
 import numpy as np
 import pytest
+import scipy.io
 
-from jaxlrr._cli import main
-from tests.oracles import subspaces
+import jaxlrr
+from jaxlrr._cli import cache, main
+from tests.oracles import close, subspaces
 
 X, TRUTH = subspaces(d=20, each=10, noise=0.02)
 
@@ -65,3 +68,62 @@ def test_a_missing_extra_is_named_before_any_work(table, capsys, monkeypatch):
     printed = capsys.readouterr()
     assert "jaxlrr[plot]" in printed.err
     assert not printed.out
+
+
+def test_gaps_are_filled_and_saved_in_the_layout_of_the_table(table, capsys):
+    holes = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+    np.savetxt("holes.csv", holes.T, delimiter=",")
+    command = ["cluster", "holes.csv", "-k", "3", "--lam", "9", "--corrected", "fixed.mat"]
+    assert main(command) == 1
+    assert "pass --allow-missing" in capsys.readouterr().err
+    assert main([*command, "--allow-missing"]) == 0
+    saved = scipy.io.loadmat("fixed.mat")
+    close(saved["corrected"], X.T, 0.05)
+    seen = ~np.isnan(holes.T)
+    close((saved["corrected"] + saved["E"])[seen], X.T[seen], 1e-12)
+
+
+def test_a_cube_is_scored_on_its_labelled_pixels_and_drawn_as_maps(table, capsys):
+    classes = np.where(np.arange(30) % 3, TRUTH + 1, 0).reshape(5, 6)
+    np.savez("cube.npz", scene=X.T.reshape(5, 6, 20), gt=classes)
+    assert main(["cluster", "cube.npz", "-k", "3", "--plot", "m.svg", "--corrected", "c.npz"]) == 0
+    printed = capsys.readouterr().out
+    assert "3 classes, 10 unlabelled" in printed
+    assert "0.00%" in printed
+    assert "Clusters" in (table / "m.svg").read_text()
+    with np.load("c.npz") as saved:
+        close(saved["corrected"] + saved["E"], X.T.reshape(5, 6, 20), 1e-12)
+
+
+def test_outliers_reports_and_writes(table, capsys):
+    data, truth = subspaces(d=20, each=9, noise=0.02, outliers=3)
+    np.savez("dirty.npz", X=data, y=truth)
+    assert main(["outliers", "dirty.npz", "--out", "flags.csv"]) == 0
+    assert "AUC       1.0000" in capsys.readouterr().out
+    with open("flags.csv") as file:
+        assert [row["label"] for row in csv.DictReader(file)] == ["0"] * 27 + ["-1"] * 3
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out.split() == ["jaxlrr", jaxlrr.__version__]
+
+
+def test_no_fault_of_the_cache_fails_a_run(tmp_path, monkeypatch):
+    def run(enabled=True):
+        with cache.compiled_programs(enabled):
+            assert jax.jit(lambda x: x * 3)(np.float32(2)) == 6
+        return list(tmp_path.glob("jaxlrr/*-cache"))
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert not run(enabled=False)
+    (entry,) = run()
+    entry.write_bytes(b"damaged")
+    assert not run()
+    assert run() == [entry]
+    monkeypatch.setattr(cache, "MAX_BYTES", 10)
+    assert not run()
+    (tmp_path / "file").write_text("no folder can be made here")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
+    assert not run()

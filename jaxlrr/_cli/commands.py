@@ -1,6 +1,7 @@
 """Read, compute, report and write."""
 
 import argparse
+import contextlib
 import gc
 import sys
 import warnings
@@ -15,15 +16,15 @@ from jaxlrr import plot
 from jaxlrr._api.progress import printer
 from jaxlrr._cli import cache, report
 from jaxlrr._cli.arguments import as_flags, parser
-from jaxlrr._cli.output import staged, write_labels
+from jaxlrr._cli.output import staged, write_arrays, write_labels
+from jaxlrr._cli.source import source_of, warn
 from jaxlrr._extras import require
-from jaxlrr.io import Dataset
 
-_READING = "variable", "labels", "samples", "header", "decimal", "encoding", "max_bytes"
+_SHARED = "lam", "error", "normalize"
 _OPTIONS = {
     "demo": ("outliers",),
-    "cluster": ("k", "lam", "graph", "normalize", "eigenvectors", "subspace_dim", "outliers"),
-    "outliers": ("lam", "threshold", "normalize"),
+    "cluster": (*_SHARED, "k", "graph", "eigenvectors", "subspace_dim", "outliers"),
+    "outliers": (*_SHARED, "threshold"),
 }
 # Away from a terminal, a run that ends within this many seconds shows no progress.
 _BRIEF = 15
@@ -57,50 +58,50 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    _check_outputs(getattr(arguments, "file", None), arguments.out, arguments.plot)
-    with staged(arguments.out) as table, staged(arguments.plot) as picture:
-        data = _read(arguments)
+    outputs = arguments.out, arguments.corrected, arguments.plot
+    _check_outputs([getattr(arguments, name, None) for name in ("file", "labels_file")], *outputs)
+    with contextlib.ExitStack() as stack:
+        table, arrays, picture = (stack.enter_context(staged(path)) for path in outputs)
+        source = source_of(arguments)
+        verb = "Made" if arguments.command == "demo" else f"Read {arguments.file.name}:"
+        print(verb, report.description(source), flush=True)
         options = {name: getattr(arguments, name) for name in _OPTIONS[arguments.command]}
-        result = _compute(arguments, data, options)
+        result = _compute(arguments, source.X, options)
         if isinstance(result, jaxlrr.Clustering):
-            report.clustering(result, data.labels, options)
+            report.clustering(result, source, options)
             labels, scores = np.asarray(result.labels), result.outlier_scores
         else:
-            report.outliers(result, data.labels, options)
+            report.outliers(result, source, options)
             labels, scores = -np.asarray(result.is_outlier, int), result.scores
         if table is not None:
-            write_labels(table, labels, np.asarray(scores), data.labels)
+            write_labels(table, labels, np.asarray(scores), source.file.labels)
+        if arrays is not None:
+            write_arrays(arrays, source.correction(result.solution))
         if picture is not None:
-            plot.summary(result).savefig(picture, dpi=120)
-    for path in filter(None, (arguments.out, arguments.plot)):
+            image = source.file.image
+            figure = plot.summary(result) if image is None else plot.maps(result, image)
+            figure.savefig(picture, dpi=120)
+    for path in filter(None, outputs):
         print("Wrote", path)
 
 
-def _check_outputs(source: Path | None, table: Path | None, picture: Path | None) -> None:
-    paths = [path.resolve() for path in (source, table, picture) if path is not None]
-    if len(set(paths)) < len(paths):
-        raise ValueError("the input, --out and --plot must be different files")
+def _check_outputs(
+    inputs: list[Path | None], table: Path | None, arrays: Path | None, picture: Path | None
+) -> None:
+    written = [path.resolve() for path in (table, arrays, picture) if path is not None]
+    read = {path.resolve() for path in inputs if path is not None}
+    if len(set(written) - read) < len(written):
+        raise ValueError("the input, --out, --corrected and --plot must be different files")
+    if arrays is not None and arrays.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(f"--corrected must end in .npz or .mat, but got {arrays}")
     if picture is not None:
         require("matplotlib", "plot")
         if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise ValueError(f"--plot must end in .png, .pdf or .svg, but got {picture}")
 
 
-def _read(arguments: argparse.Namespace) -> Dataset:
-    if arguments.command == "demo":
-        made = jaxlrr.datasets.union_of_subspaces(noise=0.05, outliers=30)
-        source, data = "Made", Dataset(np.asarray(made.X), np.asarray(made.labels))
-    else:
-        with printer(_BRIEF) as show:
-            show("Reading", 0, 1)
-            data = jaxlrr.io.load(arguments.file, **{x: getattr(arguments, x) for x in _READING})
-        source = f"Read {arguments.file.name}:"
-    print(source, report.description(data), flush=True)
-    return data
-
-
 def _compute(
-    arguments: argparse.Namespace, data: Dataset, options: dict
+    arguments: argparse.Namespace, X: np.ndarray, options: dict
 ) -> jaxlrr.Clustering | jaxlrr.Outliers:
     """A status other than success is an error. The library's other warnings are passed on."""
     job = jaxlrr.find_outliers if arguments.command == "outliers" else jaxlrr.cluster
@@ -112,15 +113,14 @@ def _compute(
             if category is RuntimeWarning
             else other(message, category, *where)
         )
-        result = job(data.X, progress=arguments.progress is not False and show, **options)
+        result = job(X, progress=arguments.progress is not False and show, **options)
     status = jaxlrr.Status(int(getattr(result, "status", result.solution.status)))
     if status == jaxlrr.Status.ZERO_REPRESENTATION:
-        least = float(jaxlrr.lam_range(data.X)[0])
-        raise ValueError(
-            f"lam is so small that Z = 0: raise --lam above {least:.3g}, or leave it out"
-        )
+        least = float(jaxlrr.lam_range(np.ma.filled(X, 0))[0])
+        bound = f" above {least:.3g}" if options.get("error", "l21") == "l21" else ""
+        raise ValueError(f"lam is so small that Z = 0: raise --lam{bound}, or leave it out")
     if status != jaxlrr.Status.CONVERGED:
         raise ValueError(status.message)
     for note in notes:
-        print("jaxlrr: warning:", as_flags(str(note)), file=sys.stderr)
+        warn(note)
     return result

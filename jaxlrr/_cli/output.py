@@ -8,8 +8,11 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+
+from jaxlrr._extras import require
 
 
 @contextlib.contextmanager
@@ -48,6 +51,15 @@ def write_labels(
         writer = csv.writer(file)
         writer.writerow(columns)
         writer.writerows(zip(*columns.values(), strict=True))
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """A NumPy or a MATLAB file, by its suffix."""
+    with path.open("wb") as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+        else:
+            require("scipy.io", "io").savemat(file, arrays)
 
 
 def _inert(text: str) -> str:

@@ -1,6 +1,6 @@
-"""Read data as researchers store it. MATLAB's HDF5 files need the ``io`` extra."""
+"""Read data as researchers store it. HDF5 files need the ``io`` extra."""
 
+from jaxlrr.io._contents import Dataset
 from jaxlrr.io._load import load
-from jaxlrr.io._select import Dataset
 
 __all__ = ["Dataset", "load"]

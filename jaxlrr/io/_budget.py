@@ -1,4 +1,4 @@
-"""The readers' error, and their limit on memory."""
+"""The readers' errors, and their limit on memory."""
 
 #: The default bound on the memory that a file may take once read.
 MAX_BYTES = 2**31
@@ -6,6 +6,10 @@ MAX_BYTES = 2**31
 
 class FileError(Exception):
     """What is wrong with a file. `load` adds its name."""
+
+
+class TooLarge(FileError):
+    """Reading would pass the limit."""
 
 
 class Budget:
@@ -17,7 +21,7 @@ class Budget:
     def check(self, size: float) -> None:
         """Refuse if ``size`` bytes would not fit in what is left."""
         if size > self.left:
-            raise FileError(
+            raise TooLarge(
                 f"it would expand past the limit of max_bytes={self.max_bytes:,}: "
                 "raise that to read it"
             )

@@ -1,15 +1,18 @@
-"""Choose the reader for a file, and give every failure the file's name."""
+"""`load`: read a file, and give every failure and every guess the file's name."""
 
+import contextlib
 import os
+import warnings
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxlrr._door import checks
-from jaxlrr.io import _arrays, _table
+from jaxlrr.io import _formats, _table
 from jaxlrr.io._budget import MAX_BYTES, Budget, FileError
-from jaxlrr.io._select import Dataset, select
-
-_READERS = {".mat": _arrays.read_mat, ".npy": _arrays.read_npy, ".npz": _arrays.read_npz}
-_TABLES = (".csv", ".tsv", ".txt")
+from jaxlrr.io._contents import Dataset, Loaded, Note
+from jaxlrr.io._labels import Size, conventional
+from jaxlrr.io._select import Options, select
 
 
 def load(
@@ -17,24 +20,32 @@ def load(
     *,
     variable: str | None = None,
     labels: str | int | bool | None = None,
+    labels_file: str | os.PathLike[str] | None = None,
     samples: str | None = None,
+    allow_missing: bool = False,
     header: bool | None = None,
+    ignore: Sequence[str | int] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> Dataset:
-    """Read a ``.mat``, ``.npy``, ``.npz``, ``.csv``, ``.tsv`` or ``.txt`` file. Never unpickles.
+    """Read a MATLAB, Octave, NumPy, SciPy or HDF5 file, or a table of text. Never unpickles.
 
-    The options are needed only when the file is ambiguous, and the error then names the option.
+    The options are needed only when the file is ambiguous. An error then names the option, or a
+    ``UserWarning`` says what was guessed.
 
     Args:
-        path: The file.
+        path: The file, which may be compressed.
         variable: The name of the matrix, such as ``"fea"``, ``"obj.X"`` or ``"views[0]"``.
         labels: The name of the labels; in a table, their column's name or index from 0.
             ``False`` reads none.
-        samples: ``"rows"`` or ``"columns"``. By default the number of labels settles it; without
-            labels, samples are a table's rows and an array's columns.
+        labels_file: Another file that holds the labels, in any of these formats.
+        samples: ``"rows"``, ``"columns"``, or ``"pixels"`` for height x width x bands. By default
+            the labels settle it; without them, samples are a table's rows and an array's columns.
+        allow_missing: Read empty cells as NaN, and accept NaN in an array. The unseen points of
+            tracks are always NaN.
         header: Whether a table's first row names its columns.
+        ignore: A table's columns to leave out. If it is given, none is left out by a guess.
         decimal: A table's decimal mark, ``"."`` or ``","``.
         encoding: A table's text encoding, if it is not UTF-8, UTF-16 or UTF-32.
         max_bytes: Refuse a file whose contents would take more memory than this.
@@ -42,26 +53,60 @@ def load(
     Raises:
         ValueError: If the file is damaged, too large or ambiguous. The message names the cause.
     """
-    path, suffix = Path(path), Path(path).suffix.lower()
-    if samples is not None:
-        checks.option("samples", samples, ("rows", "columns"))
-    if decimal is not None:
-        checks.option("decimal", decimal, (".", ","))
+    notes: list[str] = []
+    options = Options(variable, labels, samples, allow_missing)
+    form = _table.Format(header, decimal, [ignore] if isinstance(ignore, str | int) else ignore)
+    X, classes, _, image, _ = read(
+        path, labels_file, options, form, encoding, max_bytes, notes.append
+    )
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return Dataset(X, None if classes is None else conventional(classes, image is not None))
+
+
+def read(
+    path: str | os.PathLike[str],
+    labels_file: str | os.PathLike[str] | None,
+    options: Options,
+    form: _table.Format,
+    encoding: str | None,
+    max_bytes: int,
+    say: Note,
+) -> Loaded:
+    """The contents with their layout, and the labels just as the file gives them."""
+    if options.samples is not None:
+        checks.option("samples", options.samples, ("rows", "columns", "pixels"))
+    if form.decimal is not None:
+        checks.option("decimal", form.decimal, (".", ","))
     budget = Budget(max_bytes)
-    try:
-        if not path.is_file():
-            path.stat()  # A missing file raises here.
-            raise FileError("it is not a regular file")
-        if path.stat().st_size == 0:
-            raise FileError("the file is empty")
-        if suffix in _TABLES:
-            if variable is not None:
-                raise FileError("a table holds one matrix, so variable= does not apply")
-            return _table.read(path, budget, labels, samples, header, decimal, encoding)
-        if suffix not in _READERS:
-            raise FileError(f"unknown file type: use one of {', '.join([*_READERS, *_TABLES])}")
+
+    def labels_beside(sizes: set[Size]) -> dict[str, Any]:
+        assert labels_file is not None
+        with _about(labels_file, say) as note:
+            contents = _formats.read(Path(labels_file), budget.renewed(), encoding, note)
+            return (
+                _table.read_labels(contents, sizes, budget)
+                if isinstance(contents, str)
+                else contents
+            )
+
+    with _about(path, say) as note:
+        contents = _formats.read(Path(path), budget, encoding, note)
+        if isinstance(contents, str):
+            if labels_file is None:
+                return _table.read(contents, options, form, budget, note)
+            table = _table.read(contents, options._replace(labels=False), form, budget, note)
+            contents = {"the table": (matrix := table.restore(table.X))}
+            if matrix.shape[0] == matrix.shape[1] or options.labels is False:
+                options = options._replace(samples=options.samples or "rows")
         return select(
-            _arrays.read(_READERS[suffix], path, budget), budget, variable, labels, samples
+            contents, None if labels_file is None else labels_beside, options, budget, note
         )
+
+
+@contextlib.contextmanager
+def _about(path: str | os.PathLike[str], say: Note) -> Iterator[Note]:
+    try:
+        yield lambda note: say(f"{path}: {note}")
     except FileError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__

@@ -1,155 +1,127 @@
-"""Find the matrix and its labels among a file's arrays, and settle the orientation."""
+"""Find the matrix among a file's variables, and settle where its samples lie."""
 
 import math
-import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlrr.io import _labels, _tracks
 from jaxlrr.io._budget import Budget, FileError
-
-_LABEL_NAMES = re.compile(
-    r"(true_?|class_?)?(labels?|gnd|gt|y|class(es)?|targets?|cids|clusters?|(ground_?)?truth|categor(y|ies))",
-    re.IGNORECASE,
-)
+from jaxlrr.io._contents import Loaded, Note, Unread, dense, listing, pick, rank, shape
+from jaxlrr.io._labels import Size
 
 
-class Dataset(NamedTuple):
-    """The contents of a file.
+class Options(NamedTuple):
+    """The arguments of `jaxlrr.io.load` that apply to arrays."""
 
-    Attributes:
-        X: The d x n floating-point data. Samples are columns.
-        labels: The n classes as the file gives them, integers or text, or ``None``.
-    """
-
-    X: np.ndarray
-    labels: np.ndarray | None
+    variable: str | None
+    labels: str | int | bool | None
+    samples: str | None
+    allow_missing: bool
 
 
-def is_label_name(name: str) -> bool:
-    """Whether a variable or a column is called what labels usually are."""
-    return bool(_LABEL_NAMES.fullmatch(name.rpartition(".")[2].partition("[")[0]))
+#: The variables of a file of labels, given the sizes that the labels could have.
+Beside = Callable[[set[Size]], dict[str, Any]]
 
 
 def select(
-    arrays: dict[str, Any],
-    budget: Budget,
-    variable: str | None,
-    labels: str | int | bool | None,
-    samples: str | None,
-) -> Dataset:
-    """Pick from ``arrays``, or list the candidates and the option that picks one."""
-    if variable is None and _is_motion_sequence(arrays):
-        points = arrays["x"][:2].transpose(2, 0, 1).reshape(-1, arrays["x"].shape[1])
-        arrays = {"x": np.vstack([points, np.ones(points.shape[1])]), "s": arrays["s"]}
-        samples = samples or "columns"
-    matrices = [name for name, x in arrays.items() if x.dtype.kind in "biufc" and _rank(x) > 1]
-    name = _one("matrix", "variable", variable, matrices, arrays)
-    if name is None:
-        raise FileError(f"it holds no numeric matrix, only: {_listing(arrays, arrays)}")
-    X = _dense(name, arrays[name], budget.renewed())
-
-    # A stack of images has its samples first in NumPy, and last in MATLAB.
-    counts = {"rows": X.shape[0], "columns": X.shape[-1]}
-    counts = counts if samples is None else {samples: counts[samples]}
-    classes = None if labels is False else _labels(arrays, labels, set(counts.values()), budget)
-    fitting = [side for side, n in counts.items() if classes is None or n == len(classes)]
-    if len(fitting) > 1 and (classes is not None or X.ndim > 2):
-        raise FileError(
-            f"the samples of {name} ({_shape(X)}) could lie along either end: "
-            "pass samples='rows' or samples='columns'"
-        )
-    X = X.reshape(len(X), -1).T if fitting[-1] == "rows" else X.reshape(-1, X.shape[-1])
-    return Dataset(X, classes)
-
-
-def _is_motion_sequence(arrays: dict[str, Any]) -> bool:
-    """Hopkins155 stores 3 x n x F homogeneous points as ``x``, and the motions as ``s``."""
-    shape = arrays["x"].shape if {"x", "s"} <= arrays.keys() else ()
-    return len(shape) == 3 and shape[:2] == (3, arrays["s"].size)
-
-
-def _labels(
-    arrays: dict[str, Any], chosen: str | int | None, counts: set[int], budget: Budget
-) -> np.ndarray | None:
-    vectors = {
-        name: _vector(x, budget)
-        for name, x in arrays.items()
-        if _rank(x) == 1 and x.dtype.kind in "biufUS"
-    }
-    named = [name for name in vectors if is_label_name(name)]
-    fitting = [name for name, x in vectors.items() if len(x) in counts and _is_discrete(x)]
-    # Without a telling name, only a vector that repeats its values can be the labels.
-    likely = [name for name in fitting if name in named] or named
-    likely = likely or [name for name in fitting if len(set(vectors[name])) < len(vectors[name])]
-    # Files with several views often repeat one vector of labels for each.
-    likely = list({vectors[name].tobytes(): name for name in likely}.values())
-    name = _one("labels", "labels", None if chosen is True else chosen, likely, arrays)
-    if name is None:
-        return None
-    if name not in fitting:
-        sizes = " or ".join(map(str, sorted(counts)))
-        raise FileError(
-            f"the labels {name} ({_shape(arrays[name])}) are not {sizes} whole numbers or words: "
-            "pass another name as labels=, or labels=False"
-        )
-    return vectors[name].astype(str if vectors[name].dtype.kind in "US" else np.int64)
-
-
-def _one(what: str, option: str, chosen: Any, candidates: list[str], arrays: dict) -> str | None:
-    if chosen is not None:
-        if chosen not in arrays:
-            raise FileError(
-                f"{option}={chosen!r} is not in it. It holds: {_listing(arrays, arrays)}"
-            )
-        return chosen
-    if len(candidates) > 1:
-        raise FileError(
-            f"the {what} could be any of {_listing(candidates, arrays)}: "
-            f"pick one with {option}={candidates[0]!r}"
-        )
-    return candidates[0] if candidates else None
-
-
-def _dense(name: str, array: Any, budget: Budget) -> np.ndarray:
+    variables: dict[str, Any], beside: Beside | None, options: Options, budget: Budget, note: Note
+) -> Loaded:
+    """Pick the data and its labels, or list the candidates and the option that picks one."""
+    name = _matrix(variables, options, budget)
+    array, ways = variables[name], _ways(name, variables, options.samples)
     if array.dtype.kind not in "biuf" or array.ndim < 2 or 0 in array.shape:
-        raise FileError(f"{name} ({_shape(array)}, {array.dtype}) is not a real matrix")
+        raise FileError(f"{name} ({shape(array)}, {array.dtype}) is not a real matrix")
+
+    sizes, found = set(ways.values()), None
+    if options.labels is not False:
+        others = beside(sizes) if beside else {x: y for x, y in variables.items() if x != name}
+        chosen = options.labels
+        if beside and chosen is None and len(others) == 1:
+            (chosen,) = others
+        found = _labels.find(others, chosen, sizes, budget, note)
+        if beside and found is None:
+            raise FileError(f"labels_file holds no labels that fit: {listing(others, others)}")
+    labels = None if found is None else found[1]
+    way = _way(name, array, [x for x in ways if labels is None or ways[x] == labels.shape], labels)
+
     dtype = np.dtype(np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else float)
-    budget.spend(math.prod(array.shape) * dtype.itemsize)
-    X = _expanded(array).astype(dtype, copy=False)
-    if not np.isfinite(X).all():
-        row, column = np.argwhere(~np.isfinite(X))[0][[0, -1]] + 1
-        raise FileError(f"{name} holds NaN or inf, first in row {row}, column {column}")
-    return X
+    budget.renewed().spend(math.prod(array.shape) * dtype.itemsize)
+    array = dense(array).astype(dtype, copy=False)
+    visible = _tracks.visibility(name, variables) if way == "tracks" else None
+    _check_finite(name, array if visible is None else np.where(visible, array, 0), options)
+    if way == "tracks":
+        X = _tracks.trajectories(array, visible)
+        return Loaded(X, labels, _tracks.points, tracks=True)
+    layout, image = array.shape, ways[way] if way.startswith("pixels") else None
+    labels = None if labels is None else labels.ravel()
+    if way in ("rows", "pixels"):
+        X = array.reshape(math.prod(ways[way]), -1).T
+        return Loaded(X, labels, lambda X: X.T.reshape(layout), image)
+    return Loaded(
+        array.reshape(-1, math.prod(ways[way])), labels, lambda X: X.reshape(layout), image
+    )
 
 
-def _vector(array: Any, budget: Budget) -> np.ndarray:
-    budget.renewed().spend(math.prod(array.shape) * array.dtype.itemsize)
-    return _expanded(array).ravel()
+def _ways(name: str, variables: dict[str, Any], samples: str | None) -> dict[str, Size]:
+    """Where the samples could lie. Stacked images come first in NumPy, and last in MATLAB."""
+    axes = variables[name].shape
+    ways = {"rows": axes[:1], "columns": axes[-1:]}
+    if len(axes) == 3:
+        ways |= {"pixels": axes[:2], "pixels after the bands": axes[1:]}
+    if samples in (None, "columns") and _tracks.are_tracks(name, variables):
+        return {"tracks": axes[1:2]}
+    if samples == "pixels" and len(axes) != 3:
+        raise FileError(f"samples='pixels' needs a cube, but {name} is {shape(variables[name])}")
+    return {way: size for way, size in ways.items() if way.startswith(samples or "")}
 
 
-def _expanded(array: Any) -> np.ndarray:
-    if isinstance(array, np.ndarray):
-        return array
-    try:
-        array.check_format()  # A bad index would write outside the dense array.
-    except ValueError as error:
-        raise FileError(f"it holds a damaged sparse matrix ({error})") from error
-    return array.toarray()
+def _way(name: str, array: Any, fitting: list[str], labels: np.ndarray | None) -> str:
+    if len(fitting) == 1 or fitting[0] == "pixels":
+        return fitting[0]
+    if labels is None and array.ndim == 2:
+        return "columns"
+    raise FileError(
+        f"the samples of {name} ({shape(array)}) could lie along either end: "
+        "pass samples='rows' or samples='columns'"
+        + (", or samples='pixels' for height x width x bands" if array.ndim == 3 else "")
+    )
 
 
-def _is_discrete(x: np.ndarray) -> bool:
-    return x.dtype.kind != "f" or bool(np.isfinite(x).all() and (x == x.round()).all())
+def _matrix(variables: dict[str, Any], options: Options, budget: Budget) -> str:
+    """The only matrix that is not another's labels. Of several, the only one that has labels."""
+    for value in variables.values():
+        if options.variable is None and isinstance(value, Unread) and value.problem:
+            raise value.problem
+    matrices = [name for name, x in variables.items() if rank(x) > 1 and x.dtype.kind in "biufc"]
+    matrices = [name for name in matrices if variables[name].dtype.kind != "c"] or matrices
+    tracks = [name for name in matrices if _tracks.are_tracks(name, variables)]
+    # Hopkins155 has each point twice: normalised in x, and in pixels in y.
+    matrices = ["x"] if {"x", "y"} <= set(tracks) else tracks or matrices
+    if len(matrices) > 1 and options.variable is None:
+        labelled = {name: _labelling(name, variables, budget) for name in matrices[:64]}
+        matrices = [x for x in matrices if not any(x in y for y in labelled.values())] or matrices
+        fitting = [name for name in matrices if labelled.get(name, True)]
+        # A small matrix can fit some vector by chance, so the largest must be among them.
+        largest = max(matrices, key=lambda name: math.prod(variables[name].shape))
+        matrices = fitting if largest in fitting or (tracks and fitting) else matrices
+    name = pick("matrix", "variable", options.variable, matrices, variables)
+    if name is None:
+        raise FileError(f"it holds no numeric matrix, only: {listing(variables, variables)}")
+    return name
 
 
-def _rank(array: Any) -> int:
-    return sum(size > 1 for size in array.shape)
+def _labelling(name: str, variables: dict[str, Any], budget: Budget) -> list[str]:
+    """The variables that could be the labels of this one."""
+    sizes = set(_ways(name, variables, None).values())
+    forms = {x: _labels.classes(y, sizes, budget) for x, y in variables.items() if x != name}
+    return [x for x, y in forms.items() if y is not None and 2 * len(np.unique(y)) <= y.size]
 
 
-def _shape(array: Any) -> str:
-    return " x ".join(map(str, array.shape)) or "a scalar"
-
-
-def _listing(names: Any, arrays: dict[str, Any]) -> str:
-    shown = [f"{name} ({_shape(arrays[name])})" for name in list(names)[:20]]
-    return ", ".join(shown) + (", ..." if len(names) > 20 else "") or "nothing"
+def _check_finite(name: str, array: np.ndarray, options: Options) -> None:
+    bad = np.isinf(array) if options.allow_missing else ~np.isfinite(array)
+    if bad.any():
+        row, column = np.argwhere(bad)[0][[0, -1]] + 1
+        advice = "" if np.isinf(array).any() else ": if NaN means missing, pass allow_missing=True"
+        raise FileError(f"{name} holds NaN or inf, first in row {row}, column {column}{advice}")

@@ -1,210 +1,101 @@
-"""Read a table: skip its title, find its header and its labels, and parse its numbers."""
+"""Read a table of samples, or a table of labels."""
 
-import math
-import re
-from collections import Counter
-from pathlib import Path
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlrr.io import _text
+from jaxlrr.io import _cells, _text
 from jaxlrr.io._budget import Budget, FileError
-from jaxlrr.io._select import Dataset, is_label_name
+from jaxlrr.io._columns import ONE, Columns
+from jaxlrr.io._contents import Loaded, Note
+from jaxlrr.io._header import header_and_body
+from jaxlrr.io._labels import Size, tidy
+from jaxlrr.io._select import Options
 from jaxlrr.io._text import Row
 
-_NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-# A cell that reads as 1234 in one country and as 1.234 in another.
-_GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
-_INDEX_NAMES = {"", "id", "index", "unnamed: 0"}
 # What a cell takes as a Python string, beyond its text.
 _CELL_BYTES = 64
 
 
-def read(
-    path: Path,
-    budget: Budget,
-    labels: str | int | bool | None,
-    samples: str | None,
-    header: bool | None,
-    decimal: str | None,
-    encoding: str | None,
-) -> Dataset:
-    """Read the table at ``path``, with the options of `load`."""
-    budget.spend(path.stat().st_size)
-    text = _text.decode(path.read_bytes(), encoding)
-    budget.check(_CELL_BYTES * max(map(text.count, "\t;|, \n")))
-    rows, delimiter = _text.split(text)
-    names, rows = _header_and_body(rows, header)
+class Format(NamedTuple):
+    """The arguments of `jaxlrr.io.load` that apply to tables alone."""
 
-    # Spreadsheets pad tables with empty columns.
-    columns = [j for j, name in enumerate(names) if name or any(row.cells[j] for row in rows)]
-    first = columns[0]
-    unused: set = {first} if any(names) and _is_index(names[first], rows, first) else set()
-    words = [j for j in columns if j not in unused and _is_text_column(rows, j)]
-    named = [j for j in columns if _is_named_as_labels(names, rows, j)]
-    label = _label_column(names, columns, named or words, labels)
-    unused |= {*words, *(named if labels is False else [label])}
-    features = [j for j in columns if j not in unused]
+    header: bool | None
+    decimal: str | None
+    ignore: Sequence[str | int] | None
+
+
+def read(text: str, options: Options, form: Format, budget: Budget, note: Note) -> Loaded:
+    """The features and the labels of a table."""
+    if options.variable is not None or options.samples == "pixels":
+        raise FileError("a table holds one matrix, so variable= and samples='pixels' do not apply")
+    rows, delimiter, commented = _rows(text, budget)
+    names, rows = header_and_body(
+        rows, commented or None if form.header is None else form.header, note
+    )
+    if commented and form.header is False:
+        rows = rows[1:]
+    by_column = options.samples == "columns"
+    columns = Columns(names, rows, note, are_samples=by_column)
+    features, labels = columns.roles(options.labels, form.ignore)
     if not features:
         raise FileError("it has no column of numbers")
 
-    mark = decimal or _decimal_mark(rows, features, delimiter)
-    X = np.array([[_number(row, j, names, mark) for j in features] for row in rows])
-    if samples == "columns":
-        if label is not None:
+    mark = form.decimal or _cells.decimal_mark(rows, features, delimiter)
+    X = np.array(
+        [
+            [_cells.number(row, j, names, mark, options.allow_missing) for j in features]
+            for row in rows
+        ]
+    )
+    if by_column:
+        if labels:
             raise FileError("with samples='columns' a column cannot be labels: pass labels=False")
-        return Dataset(X, None)
-    return Dataset(X.T, None if label is None else _labels(rows, label, names))
+        return Loaded(X, None)
+    return Loaded(X.T, _labels(rows, labels, names) if labels else None, np.transpose)
 
 
-def _header_and_body(rows: list[Row], header: bool | None) -> tuple[list[str], list[Row]]:
-    """The column names, empty if there are none, and the rows of data at one width."""
-    while rows and _is_title(rows[0], rows[1:]):
-        rows = rows[1:]
-    if header is None and rows:
-        header = _is_header(rows[0], rows[1:])
-    names, rows = (rows[0].cells, rows[1:]) if header and rows else ([], rows)
-    if not rows:
-        raise FileError("it has no rows of data")
-
-    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    if len(names) == width - 1 and any(row.cells[-1] for row in rows):
-        if not _is_index("", rows, 0):
-            raise FileError(f"its header names {len(names)} columns, but its rows have {width}")
-        names = ["", *names]  # R leaves the column of row names out of the header.
-    width = max(width, len(names))
-    for row in rows:
-        if any(row.cells[width:]):
-            raise FileError(
-                f"row {row.line} has {len(row.cells)} cells, but the table {width} columns"
-            )
-    return _fitted(names, width), [Row(row.line, _fitted(row.cells, width)) for row in rows]
-
-
-def _fitted(cells: list[str], width: int) -> list[str]:
-    return cells[:width] + [""] * (width - len(cells))
+def read_labels(text: str, sizes: set[Size], budget: Budget) -> dict[str, Any]:
+    """A table's columns, and all of it if it is numeric. Its length shows if it has a header."""
+    rows, delimiter, commented = _rows(text, budget)
+    grid = [row.cells for row in rows[commented:]]
+    if delimiter == " " and len(grid) > 1 and not all(map(_cells.is_numeric, grid[-1])):
+        grid = [[" ".join(cells)] for cells in grid]  # The name of a class may hold spaces.
+    if len(set(map(len, grid))) != 1:
+        raise FileError("labels_file is empty, or its rows differ in length")
+    counts = {n for size in sizes for n in size}
+    is_worded = not any(map(_cells.is_numeric, grid[0])) and any(map(_cells.is_numeric, grid[-1]))
+    has_header = is_worded or (
+        len(grid) not in counts and len(grid) - 1 in counts and len(grid) > 1
+    )
+    names = grid.pop(0) if has_header else list(map(str, range(len(grid[0]))))
+    table = np.array(grid)
+    if len(grid) == 1 or len(names) == 1:
+        return {names[0] if has_header else "labels": _typed(table.ravel())}
+    if not has_header and table.shape in sizes:
+        return {"map": _typed(table)}
+    if np.isin(numbers := _typed(table), (0, 1)).all() and (numbers.sum(1) == 1).all():
+        return {"labels": numbers}
+    return {name: _typed(column) for name, column in zip(names, table.T, strict=True)}
 
 
-def _is_title(row: Row, below: list[Row]) -> bool:
-    """A row of text that is much narrower than the table, or narrower and above a header."""
-    filled = [cell for cell in row.cells if cell]
-    if not below or _NUMBER.fullmatch(filled[0]):
-        return False
-    typical = Counter(sum(map(bool, other.cells)) for other in below).most_common(1)[0][0]
-    if sum(map(_is_numeric, filled)) * 2 >= typical:
-        return False
-    is_text = not any(map(_is_numeric, below[0].cells))
-    return (is_text and len(filled) < typical) or len(filled) * 2 <= typical
+def _rows(text: str, budget: Budget) -> tuple[list[Row], str, bool]:
+    budget.check(_CELL_BYTES * max(map(text.count, "\t;|, \n")))
+    return _text.split(text)
 
 
-def _is_header(row: Row, below: list[Row]) -> bool:
-    """Whether the cells above the numeric columns are names. One stray word is a bad cell."""
-    numeric = [j for j in range(len(row.cells)) if not _is_text_column(below, j)]
-    cells = [row.cells[j] for j in numeric if row.cells[j].lower() not in _MISSING]
-    words = [cell for cell in cells if not _is_numeric(cell)]
-    counting = [cell for cell in row.cells if _is_numeric(cell)]
-    if len(counting) > 1 and counting == [str(j) for j in range(len(counting))]:
-        # pandas names columns by counting. Beside them, a word that no other row has is a name.
-        others = {cell for other in below for cell in other.cells}
-        if any(cell == "" or (is_label_name(cell) and cell not in others) for cell in row.cells):
-            return True
-        if len(counting) == len(row.cells) > 2:
-            raise FileError(
-                f"row {row.line} counts 0, 1, 2, ..., so it may be data or column names: "
-                "pass header=True or header=False"
-            )
-    return len(words) * 2 > len(cells) or any(map(is_label_name, words))
+def _typed(cells: np.ndarray) -> np.ndarray:
+    numbers = np.vectorize(_cells.value)(cells)
+    return cells if np.isnan(numbers).any() else numbers
 
 
-def _is_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell))
-
-
-def _is_text_column(rows: list[Row], j: int) -> bool:
-    """Mostly words. A number with a unit, or in a spelling that is refused, is not a word."""
-    cells = [row.cells[j] for row in rows if j < len(row.cells)]
-    cells = [cell for cell in cells if cell.lower() not in _MISSING]
-    words = [cell for cell in cells if any(map(str.isalpha, cell)) and not _NUMBER.match(cell)]
-    return len(words) * 2 > len(cells)
-
-
-def _is_index(name: str, rows: list[Row], j: int) -> bool:
-    """A column that only identifies the rows, as pandas and R write."""
-    cells = {row.cells[j] for row in rows}
-    whole = all(cell.isdigit() or not _is_numeric(cell) for cell in cells)
-    return name.lower() in _INDEX_NAMES and len(cells) == len(rows) and whole
-
-
-def _is_named_as_labels(names: list[str], rows: list[Row], j: int) -> bool:
-    if not is_label_name(names[j]):
-        return False
-    numbers = [row.cells[j] for row in rows if _is_numeric(row.cells[j])]
-    is_coordinate = names[j].lower() == "y" and "x" in map(str.lower, names) and numbers
-    return not is_coordinate and None not in map(_whole, numbers)
-
-
-def _label_column(
-    names: list[str], columns: list[int], found: list[int], chosen: str | int | bool | None
-) -> int | None:
-    if chosen is False:
-        return None
-    if isinstance(chosen, str) and chosen in names:
-        return names.index(chosen)
-    if chosen is not None and chosen is not True:
-        index = _whole(str(chosen))
-        if index is None or not -len(columns) <= index < len(columns):
-            known = ", ".join(filter(None, names)) or f"0 to {len(columns) - 1}"
-            raise FileError(f"labels={chosen!r} is not a column. The columns are: {known}")
-        return columns[index]
-    if len(found) > 1:
-        options = [names[j] or columns.index(j) for j in found]
-        raise FileError(
-            f"the labels could be any of the columns {', '.join(map(repr, options))}: "
-            f"pick one with labels={options[-1]!r}, or pass labels=False"
-        )
-    return found[0] if found else None
-
-
-def _decimal_mark(rows: list[Row], features: list[int], delimiter: str) -> str:
-    """The mark that most cells use, unless it could as well be grouping thousands."""
-    cells = [(row, j) for row in rows for j in features if _is_numeric(row.cells[j])]
-    marked = {mark: [(row, j) for row, j in cells if mark in row.cells[j]] for mark in ".,"}
-    mark = max(marked, key=lambda mark: len(marked[mark]))
-    grouped = marked[mark] and all(_GROUPED.fullmatch(row.cells[j]) for row, j in marked[mark])
-    if grouped and (mark == ",") != (delimiter == ";"):
-        row, j = marked[mark][0]
-        raise FileError(
-            f"row {row.line}, column {j + 1}: {row.cells[j]!r} may have decimals or thousands: "
-            f"pass decimal={mark!r} if {mark!r} is the decimal mark, or save without separators"
-        )
-    return mark
-
-
-def _number(row: Row, j: int, names: list[str], mark: str) -> float:
-    cell = row.cells[j]
-    if _is_numeric(cell) and ("," if mark == "." else ".") not in cell:
-        value = float(cell.replace(",", ".").replace("\u2212", "-"))
-        if math.isfinite(value):
-            return value
-    problem = "is missing" if cell.lower() in _MISSING else f"{cell!r} is not a number"
-    if _is_numeric(cell):
-        problem = f"{cell!r} is not a finite number with the decimal mark {mark!r}"
-    raise FileError(f"{_place(row, j, names)}: the value {problem}")
-
-
-def _labels(rows: list[Row], j: int, names: list[str]) -> np.ndarray:
+def _labels(rows: list[Row], columns: list[int], names: list[str]) -> np.ndarray:
+    if len(columns) > 1:
+        return np.argmax([[row.cells[j] in ONE for j in columns] for row in rows], 1)
+    (j,) = columns
     for row in rows:
         if not row.cells[j]:
-            raise FileError(f"{_place(row, j, names)}: the label is missing")
-    numbers = [_whole(row.cells[j]) for row in rows]
-    return np.array([row.cells[j] for row in rows] if None in numbers else numbers)
-
-
-def _whole(cell: str) -> int | None:
-    value = float(cell.replace(",", ".").replace("\u2212", "-")) if _is_numeric(cell) else math.nan
-    return int(value) if value.is_integer() and abs(value) < 2**53 else None
-
-
-def _place(row: Row, j: int, names: list[str]) -> str:
-    return f"row {row.line}, column {j + 1}" + (f" ({names[j]})" if names[j] else "")
+            raise FileError(f"{_cells.place(row, j, names)}: the label is missing")
+    numbers = [_cells.whole(row.cells[j]) for row in rows]
+    return np.array([tidy(row.cells[j]) for row in rows] if None in numbers else numbers)

@@ -52,15 +52,26 @@ def decode(data: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def split(text: str) -> tuple[list[Row], str]:
-    """The rows of ``text``, and the delimiter that gives most of them one width."""
+def split(text: str) -> tuple[list[Row], str, bool]:
+    """The rows of ``text``, and the delimiter that gives most of them one width.
+
+    Leading comments are skipped. NumPy writes its header as one, so the last is kept if it has a
+    cell for each column, and the third result says so.
+    """
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's way to name it.
-    delimiter = declared[1] if declared else _delimiter(text)
+    comments = re.match(r"(?:[#%] ?(.*)\n\s*?)*", text)
+    assert comments is not None
+    body = "\n" * comments[0].count("\n") + text[comments.end() :]
+    delimiter = declared[1] if declared else _delimiter(body)
     try:
-        rows = list(_rows(text, delimiter, strict=True))
+        rows = list(_rows(body, delimiter, strict=True))
     except csv.Error as error:
         raise FileError(f"its quotes are unbalanced, or it is truncated ({error})") from error
-    return rows[1:] if declared else rows, delimiter
+    last = list(_rows(comments[1] or "", delimiter, strict=False))
+    above_numbers = rows and any(re.fullmatch(r"[-+\d.,eE]*\d", cell) for cell in rows[0].cells)
+    if last and above_numbers and len(last[0].cells) == len(rows[0].cells):
+        return [Row(rows[0].line - 1, last[0].cells), *rows], delimiter, True
+    return rows[1:] if declared else rows, delimiter, False
 
 
 def _delimiter(text: str) -> str:

@@ -1,0 +1,78 @@
+"""The command's input: the samples as they are solved, the truth, and the way back to the file."""
+
+import argparse
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxlrr
+from jaxlrr._cli.arguments import as_flags
+from jaxlrr.io._contents import Loaded
+from jaxlrr.io._labels import conventional
+from jaxlrr.io._load import read
+from jaxlrr.io._select import Options
+from jaxlrr.io._table import Format
+
+# Tracks with a coordinate beyond this are in pixels.
+_PIXELS = 20
+
+
+class Source(NamedTuple):
+    """What was read. The samples to solve are ``(file.X - centre) / scale``, masked at NaN."""
+
+    file: Loaded
+    X: np.ndarray
+    centre: np.ndarray | float = 0.0
+    scale: np.ndarray | float = 1.0
+
+    @property
+    def truth(self) -> np.ndarray | None:
+        """The labels, in which -1 marks an outlier."""
+        labels = self.file.labels
+        return None if labels is None else conventional(labels, self.file.image is not None)
+
+    @property
+    def scored(self) -> np.ndarray:
+        """In a map of classes, 0 is unlabelled."""
+        truth = self.truth
+        if truth is None or self.file.image is None or truth.dtype.kind != "i" or truth.max() <= 0:
+            return np.ones(self.X.shape[1], bool)
+        return truth != 0
+
+    def correction(self, sol: jaxlrr.Solution) -> dict[str, np.ndarray]:
+        """The corrected data and the error, in the file's layout. A gap has no error."""
+        corrected = np.asarray(sol.corrected) * self.scale + self.centre
+        if self.file.tracks:
+            corrected[-1] = 1
+        E = np.nan_to_num(self.file.X - corrected)
+        return {"corrected": self.file.restore(corrected), "E": self.file.restore(E)}
+
+
+def source_of(arguments: argparse.Namespace) -> Source:
+    """Read the file, or make the demo's data."""
+    if arguments.command == "demo":
+        made = jaxlrr.datasets.union_of_subspaces(noise=0.05, outliers=30)
+        return Source(Loaded(X := np.asarray(made.X), np.asarray(made.labels)), X)
+    options = Options(*(getattr(arguments, name) for name in Options._fields))
+    form = Format(*(getattr(arguments, name) for name in Format._fields))
+    limits = arguments.encoding, arguments.max_bytes
+    file = read(arguments.file, arguments.labels_file, options, form, *limits, warn)
+    missing = np.isnan(file.X)
+    X = np.ma.masked_array(file.X, missing) if missing.any() else file.X
+    # A given lam or threshold is in the file's units.
+    given = arguments.lam, getattr(arguments, "threshold", getattr(arguments, "outliers", None))
+    if not file.tracks or any(isinstance(x, float) for x in given) or abs(X).max() < _PIXELS:
+        return Source(file, X)
+    # In pixels the row of ones would count for nothing, and the image's corner for much.
+    centre, scale = np.zeros_like(file.X[:, :1]), np.ones_like(file.X[:, :1])
+    for axis in (0, 1):
+        centre[axis:-1:2] = (X[axis:-1:2].max() + X[axis:-1:2].min()) / 2
+    scale[:-1] = abs(X - centre)[:-1].max() or 1
+    warn("the tracks were centred and scaled to [-1, 1]: with --lam they are taken as they are")
+    return Source(file, (X - centre) / scale, centre, scale)
+
+
+def warn(note: object) -> None:
+    """One line on standard error, which names flags."""
+    print("jaxlrr: warning:", as_flags(str(note)), file=sys.stderr)
