@@ -1,7 +1,6 @@
 """What the experiments share: the data, timing, and the printing of tables."""
 
 import os
-import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -33,12 +32,6 @@ def output(name: str) -> Path:
 def motion_sequences() -> dict[str, Dataset]:
     """All 156 sequences. Without ``dancing`` they are "the 155"."""
     return jaxlrr.datasets.hopkins155(data_folder() / "hopkins155")
-
-
-def is_held_out(names: Iterable[str]) -> np.ndarray:
-    """Whether each sequence is from a video that played no part in choosing any constant."""
-    videos = [re.sub(r"_g\d\d$", "", name) for name in names]
-    return np.isin(videos, sorted(set(videos))[1::2])
 
 
 def labelled(path: str) -> tuple[np.ndarray, np.ndarray]:

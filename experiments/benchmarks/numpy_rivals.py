@@ -1,8 +1,10 @@
-"""The two rivals of the speed benchmark, in plain NumPy and written to be fast.
+"""The rivals of the speed benchmarks, in plain NumPy and written to be fast.
 
-Both reduce the problem to the row space once and use economy SVDs, taken of the tall
+They factorise the data once and use economy SVDs, taken of the tall
 orientation, which LAPACK factorises sooner.
 """
+
+import time
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,3 +71,37 @@ def two_block(X: Matrix, lam: float, target: float, growth: float = 1.1) -> int:
             return steps
         penalty = min(growth * penalty, 8.0)
     raise RuntimeError("the two-block method did not reach the target")
+
+
+def sparse_nonnegative_alm(X: Matrix, lam: float, weight: float) -> list[tuple[float, float]]:
+    """Inexact ALM for ``||Z||_* + weight ||Z||_1 + lam ||E||_{2,1}`` with ``Z >= 0``.
+
+    It follows Algorithm 1, with a second copy of ``Z``, but skips the idle steps at a tiny penalty.
+    Returns the seconds and the objective every five steps. Those objectives are not timed.
+    """
+    start, n, trace = time.perf_counter(), X.shape[1], []
+    U, s, Vt = _row_space(X)
+    B, damping = U * s, s[:, None] ** 2 / (2 + s[:, None] ** 2)
+    (Z, Y2, Y3), (E, Y1), mu = np.zeros((3, n, n)), np.zeros((2, *X.shape)), 1e-2
+    for step in range(1, 1001):
+        J, _ = _threshold(Z + Y2 / mu, 1 / mu)
+        K = np.maximum(Z + (Y3 - weight) / mu, 0)
+        right = X.T @ (X - E + Y1 / mu) + J + K - (Y2 + Y3) / mu
+        Z = (right - Vt.T @ (damping * (Vt @ right))) / 2
+        misfit = X - B @ (Vt @ Z)
+        Q = misfit + Y1 / mu
+        E = Q * (1 - lam / mu / np.maximum(np.linalg.norm(Q, axis=0), lam / mu))
+        residuals = misfit - E, Z - J, Z - K
+        for Y, residual in zip((Y1, Y2, Y3), residuals, strict=True):
+            Y += mu * residual
+        mu = min(1.1 * mu, 1e6)
+        feasible = max(np.abs(x).max() for x in residuals) < 1e-7
+        if feasible or step % 5 == 0:
+            seconds, errors = time.perf_counter() - start, np.linalg.norm(X - X @ K, axis=0)
+            trace.append(
+                (seconds, np.linalg.norm(K, "nuc") + weight * K.sum() + lam * errors.sum())
+            )
+            start = time.perf_counter() - seconds
+        if feasible:
+            break
+    return trace

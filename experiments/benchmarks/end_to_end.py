@@ -1,0 +1,105 @@
+"""What a user waits for: ``cluster(X, k)`` and the command, in new processes."""
+
+import argparse
+import time
+
+import numpy as np
+
+from experiments import suite
+from experiments.common import classes, data_folder, error, table, timed
+from experiments.processes import ROOT, SCRATCH, call, python, release
+
+
+def fit(method: str, path: str, k: int, calls: int, lam: float | None) -> list:
+    """The seconds and the labels of each call, with a new seed for each. Imports are not timed."""
+    X, results = np.load(path), []
+    if method == "jaxlrr":
+        import jax
+
+        import jaxlrr
+    else:
+        from sklearn.cluster import KMeans, SpectralClustering
+    for seed in range(calls):
+        start = time.perf_counter()
+        if method == "jaxlrr":
+            labels = np.asarray(jaxlrr.cluster(X, k, lam, key=jax.random.key(seed)).labels)
+        elif method == "KMeans":
+            labels = KMeans(k, random_state=seed).fit_predict(X.T)
+        else:
+            model = SpectralClustering(k, affinity="nearest_neighbors", random_state=seed)
+            labels = model.fit_predict(X.T)
+        results.append((time.perf_counter() - start, labels.tolist()))
+    return results
+
+
+def race(name: str, X: np.ndarray, truth: np.ndarray, calls: int, lam: float | None = None) -> list:
+    """The seconds of the first call and of the last, the mean error, and the peak gigabytes."""
+    np.save(SCRATCH / "X.npy", X)
+    code, method = (release(), "jaxlrr") if name == "release" else (ROOT, name)
+    results, peak = call(code, fit, method, "X.npy", classes(truth), calls, lam)
+    mean = np.mean([error(truth, labels) for _, labels in results])
+    return [results[0][0], results[min(1, calls - 1)][0], mean, peak]
+
+
+def command() -> None:
+    file = data_folder() / "hopkins155/1R2RC/1R2RC_truth.mat"
+    arguments, seconds = ("-m", "jaxlrr", "cluster", file, "-k", 3), []
+    for repeat in range(3):
+        cache = str(SCRATCH / f"cache{repeat}")
+        runs = (timed(python, x, *arguments, XDG_CACHE_HOME=cache) for x in (release(), ROOT, ROOT))
+        seconds.append([elapsed for _, elapsed in runs])
+    medians = np.median(seconds, 0)
+    names = "release", "empty cache", "second run"
+    rows = zip(names, medians, medians[0] / medians, strict=True)
+    table("jaxlrr cluster 1R2RC_truth.mat -k 3", ["", "seconds", "times faster"], rows)
+
+
+def sets() -> None:
+    methods = {"jaxlrr": 3, "release": 2, "KMeans": 3, "SpectralClustering": 3}
+    found = []
+    for name in suite.FILES:
+        data = suite.load(name)
+        found.append([race(method, *data, calls) for method, calls in methods.items()])
+        print(name, np.round(found[-1], 2).tolist(), flush=True)
+    results = np.array(found)
+    errors = [*results[..., 2], results[..., 2].mean(0)]
+    rows = [[name, *x] for name, x in zip([*suite.FILES, "mean"], errors, strict=True)]
+    table("Error (%), over the seeds", ["", *methods], rows)
+    totals = [[name, *x] for name, x in zip(methods, results[..., :2].sum(0), strict=True)]
+    table("Seconds for the twelve sets", ["", "first call", "second call"], totals)
+
+
+def large(title: str, X: np.ndarray, truth: np.ndarray, lam: float | None, *methods: str) -> None:
+    rows = [[method, *race(method, X, truth, 1, lam)[1:]] for method in methods]
+    table(title, ["", "seconds", "error (%)", "peak GB"], rows)
+
+
+def fashion() -> None:
+    large("Fashion-MNIST", *suite.load("fashion"), None, "jaxlrr", "release", "KMeans")
+
+
+def subspaces(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ten subspaces of dimension 4 in 64 dimensions, with 10% noise."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((64, n), np.float32)
+    X *= 0.025
+    for part in np.split(X, 10, 1):
+        part += np.linalg.qr(rng.normal(size=(64, 4)))[0] @ rng.normal(size=(4, n // 10))
+    return X, np.repeat(np.arange(10), n // 10)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["command", "sets", "fashion", "million", "largest"])
+    parser.add_argument("-n", type=int, default=7_000_000, help="the samples of 'largest'")
+    arguments = parser.parse_args()
+    if arguments.part in ("million", "largest"):
+        n = 1_000_000 if arguments.part == "million" else arguments.n
+        rivals = ["release"] if arguments.part == "million" else []
+        large(f"64 x {n:,}, lam=40/n", *subspaces(n), 40 / n, "jaxlrr", *rivals)
+    else:
+        {"command": command, "sets": sets, "fashion": fashion}[arguments.part]()
+
+
+if __name__ == "__main__":
+    main()
