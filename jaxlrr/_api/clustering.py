@@ -130,6 +130,8 @@ def _problem(outcome: pipeline.Outcome) -> str | None:
     k, found = int(outcome.k), int(np.max(np.asarray(outcome.labels))) + 1
     if int(outcome.status) != Status.CONVERGED:
         return Status(int(outcome.status)).message
+    if found == 0:
+        return "No sample has a label: each is an outlier, or has no observed entry."
     if found < k:
         return f"The samples could be told apart into only {found} of the {k} clusters: lower k."
     if k > 1 and outcome.doubt is not None and float(outcome.doubt) > MEANINGLESS:
