@@ -117,7 +117,9 @@ class Splitting(abc.ABC):
         rank = jnp.sum(s > 0, dtype=s.dtype)
         # The last entry stands for all the directions that the dictionary does not span.
         errors = jnp.append(errors + each * (s > 0), each * jnp.sqrt(jnp.maximum(d - rank, 0)))
-        return cost_of_errors(errors, jnp.pad(s, (0, 1)), radius)
+        # U is not quite orthonormal, so rotating X also stretches it.
+        stretch = 16 * eps(s) * self.error.degree * self.has_dictionary
+        return cost_of_errors(errors, jnp.pad(s, (0, 1)), radius) + stretch * objective
 
     def lift(self, candidate: Blocks, Y: Array) -> Point:
         """A candidate and a dual point, in the coordinates of the data."""
