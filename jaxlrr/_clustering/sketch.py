@@ -158,7 +158,8 @@ def _ends(data: Reduction, ranks: Array, error: ErrorNorm) -> tuple[Scalar, Scal
         ceiling = jnp.maximum(0.95 * exact, 2.5 * _lam_at(data, s[0] ** 2, error))
         high = jnp.where(rank > 0, jnp.minimum(high, ceiling), high)
         if not error.entrywise:  # Data of low rank has no noise, and is best left with no error.
-            high = jnp.where((last == rank) & (rank > 0), jnp.maximum(high, 1.5 * exact), high)
+            beyond = 1.1 * exact * jnp.maximum(1.1 * exact / low, 4) ** 0.25  # From place 0.8 on.
+            high = jnp.where((last == rank) & (rank > 0), jnp.maximum(high, beyond), high)
     return low, high
 
 
