@@ -9,11 +9,13 @@ The number of sweeps is fixed, so the result is a smooth function of the observe
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxlrr._math.linalg import divide, eps, finite, norm, peak, scattered, split
 from jaxlrr._math.programs import compiled
@@ -64,13 +66,14 @@ def _fitted(X: Data, seen: Data) -> _Gaussian:
     r = min(*X.shape, _DIRECTIONS)
     used, identity = jnp.arange(r) < jnp.minimum(d, n), jnp.eye(r, dtype=X.dtype)
 
-    @jax.checkpoint
+    # Reverse mode recomputes each sweep, but for its bases: rounding could give other ones.
+    @partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("basis"))
     def sweep(state: tuple, floor: Scalar) -> tuple[tuple, None]:
         (B, noise), Q = state
         filled = jnp.where(seen > 0, X, B @ _regress(_Gaussian(B, noise), X, seen)) / jnp.sqrt(n)
         # One power step keeps Q on the strongest directions.
         Q = _orthonormal(filled @ (filled.T @ Q) + noise * Q, used)
-        Q = Q @ _axes(Q.T @ filled, used)
+        Q = Q @ checkpoint_name(_axes(Q.T @ filled, used), "basis")
         inside = Q.T @ filled
         outside = jnp.sum((filled - Q @ inside) ** 2) / d
         # Noise as strong as the weakest directions keeps the gaps from cancelling those.
@@ -92,6 +95,7 @@ def _orthonormal(M: Array, used: Array) -> Array:
     """
     held = lax.stop_gradient(finite(M))
     Q, R = jnp.linalg.qr(jnp.vstack([held * used, jnp.diag(~used).astype(M.dtype)]))
+    Q, R = checkpoint_name(Q, "basis"), checkpoint_name(R, "basis")
     Q, can_turn = Q[: len(M)] * used, held.any(1).sum() > used.sum()
     turn = split(Q, (M - held) * used * can_turn)[1]
     return Q + turn @ finite(jnp.linalg.inv(R))

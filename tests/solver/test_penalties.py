@@ -107,9 +107,9 @@ def test_closures_with_equal_code_do_not_share_their_values():
 
 
 def test_cluster_and_relaxed_affinity_pass_it_on():
-    (X, truth), penalty = subspaces(d=20, each=10, noise=0.02), sparse(0.1)
+    (X, truth), penalty = subspaces(d=20, each=10, noise=0.02), sparse(0.01)
     result = jaxlrr.cluster(X, 3, 1.0, penalty=penalty)
-    assert np.mean(np.abs(result.solution.Z) < 1e-6) > 0.5
+    assert result.solution.objective == jaxlrr.solve(X, 1.0, penalty=penalty).objective
     assert result.labels.tolist() == result.predict(X)[0].tolist() == truth.tolist()
     assert jaxlrr.cluster(X, **result.settings).solution.objective == result.solution.objective
     soft = jaxlrr.relaxed_affinity(X, 1.0, penalty=penalty, smoothing=1e-5)
