@@ -48,8 +48,9 @@ def rpca(
     ``corrected`` is ``D``. The paper compares ``error="l1"`` and ``error="l21"``. With a
     ``mask``, only the observed entries have an error, and ``D`` fills the gaps.
 
-    >>> rpca([[1.0, 1.0, 1.0], [1.0, 1.0, 1.0], [1.0, 1.0, 9.0]], lam=0.5).E.max().round(1).item()
-    8.0
+    >>> E = rpca([[1.0, 1.0, 1.0], [1.0, 1.0, 1.0], [1.0, 1.0, 9.0]], lam=0.5).E
+    >>> E[2].round(1).tolist() == [0.0, 0.0, 8.0]
+    True
     """
     model = Model(low_rank.rpca, degree=1, has_dictionary=False)
     return answer(request(X, lam, model, mask=mask, error=error, tol=tol, max_iter=max_iter))

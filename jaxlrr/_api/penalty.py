@@ -126,10 +126,8 @@ def _explicit(name: str, function: Partial, shape: tuple[int, ...], *arguments: 
         wanted = f"the shape of Z, {shape}" if shape else "a scalar"
         found = f"the shape {result.shape}" if hasattr(result, "shape") else repr(result)
         raise ValueError(f"the penalty's {name} must return {wanted}, but it returns {found}")
-    if (
-        getattr(function.func, "__module__", None) == "jaxlrr.penalties"
-    ):  # These close over nothing.
-        return function
+    if getattr(function.func, "__module__", None) == "jaxlrr.penalties":
+        return function  # A built-in closes over nothing.
     types = [jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in traced.consts]
     program = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr)).lower(types, *arguments)
     return Partial(_Program(traced.jaxpr, program.as_text()), traced.consts)

@@ -34,9 +34,14 @@ class _State(NamedTuple):
     gap: Scalar
 
 
+def reflected(T: Blocks, first: Fit) -> Blocks:
+    """What the second step shrinks."""
+    return jax.tree.map(lambda x, t: 2 * x - t, first.blocks, T)
+
+
 def second_step(problem: Splitting, T: Blocks, penalty: Array, first: Fit) -> Trial:
     """Reflect ``T`` through the first step, and shrink."""
-    return Trial(T, penalty, first, *problem.shrink(_reflected(T, first), penalty))
+    return Trial(T, penalty, first, *problem.shrink(reflected(T, first), penalty))
 
 
 def weighted(blocks: Blocks, weights: Array) -> Blocks:
@@ -110,7 +115,8 @@ def minimise(
     blank = _blank(problem, start)
     unknown = jnp.full(len(jax.eval_shape(problem.candidates, blank)), jnp.nan, stop.tol.dtype)
     history = anderson.begin(start.T, start.memory)
-    anchor = balance.first_anchor(start.T) if problem.has_flat_pieces else None
+    remembered = () if problem.multipliers_drift else start.T
+    anchor = balance.first_anchor(remembered) if problem.has_flat_pieces else None
     state = _State(blank, history, start.penalty, anchor, unknown, unknown[0], unknown[0])
     state, _, iterations, status = iterate(step, state, stop, measure)
     status = jnp.where(state.gap <= stop.tol, int(Status.CONVERGED), status)
@@ -143,7 +149,7 @@ def steps_in_basis(problem: Any, T: Blocks, penalty: Array, last: Trial, count: 
     def step(state: tuple) -> tuple:
         T, ridge, before, done = state
         first = problem.fit(T, penalty, ridge)
-        second = problem.shrink(_reflected(T, first), penalty, last.vectors)[0]
+        second = problem.shrink(reflected(T, first), penalty, last.vectors)[0]
         trial = Trial(T, penalty, first, second, None)
         size = anderson.squared_norm(residual(trial))
         T = jax.tree.map(lambda *x: jnp.where(size < before, *x), _update(trial), T)
@@ -152,10 +158,6 @@ def steps_in_basis(problem: Any, T: Blocks, penalty: Array, last: Trial, count: 
     before = anderson.squared_norm(residual(last))
     state = T, last.first.ridge, before, jnp.where(before > 0, 0, count)
     return while_loop(lambda state: state[3] < count, step, state)[0]
-
-
-def _reflected(T: Blocks, first: Fit) -> Blocks:
-    return jax.tree.map(lambda x, t: 2 * x - t, first.blocks, T)
 
 
 def _both_steps(problem: Splitting, T: Blocks, penalty: Array, ridge: Array | None) -> Trial:

@@ -51,7 +51,8 @@ def penalties(trial: Trial, anchor: Anchor | None, drift: bool) -> tuple[Array, 
         ways = _distances(jax.tree.map(jnp.subtract, trial.second, anchor.blocks))
         dual_ways = _distances(jax.tree.map(jnp.subtract, multipliers, anchor.multipliers))
     if anchor is not None:
-        anchor = Anchor(trial.second, multipliers, anchor.now, anchor.now)
+        place = ((), ()) if drift else (trial.second, multipliers)
+        anchor = Anchor(*place, anchor.now, anchor.now)
     factor = jnp.where(ways == 0, 4, jnp.sqrt(1.5 * divide(dual_ways, ways) / trial.penalty))
     return trial.penalty * jnp.clip(factor, 1 / 4, 4), anchor
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlrr._math.linalg import eps, norm, scattered
-from jaxlrr._math.programs import compiled_lightly
+from jaxlrr._math.programs import compiled
 from jaxlrr._types import Scalar
 
 # At so short a step, a prox only projects on the set where its term is finite.
@@ -47,7 +47,7 @@ class Term(NamedTuple):
         return jnp.asarray(self.value(Z), Z.dtype)
 
 
-@compiled_lightly(below=0)
+@compiled
 def probe(value: Partial, prox: Partial, one: Scalar, *, shape: tuple[int, int]) -> Term:
     """Test the prox against the value, and see whether it enforces a constraint.
 

@@ -122,7 +122,7 @@ def _regress(model: _Gaussian, X: Data, seen: Data) -> Array:
 
 
 def _conjugate_gradients(normal: Callable[[Array], Array], b: Array, diagonal: Array) -> Array:
-    """All columns at once, by products. On few cores, stacks of LAPACK calls can deadlock."""
+    """All columns at once, by products, with no factorisation for each sample."""
     unit = peak(b)
     b = b / unit
 

@@ -88,10 +88,10 @@ class _Penalised(Splitting):
 
     def dual_point(self, trial: Trial) -> Any:
         """A prox gives a subgradient ``G`` at its result ``K``, so ``h*(G) = <G, K> - h(K)``."""
-        subgradients, conjugates = [], []
+        subgradients, conjugates, M = [], [], admm.reflected(trial.T, trial.first)
         for i in range(1, self.copies):
             K = trial.second[i]
-            subgradients.append(G := trial.penalty[i] * (self._reflected(trial, i) - K))
+            subgradients.append(G := trial.penalty[i] * (M[i] - K))
             conjugates.append(jnp.sum(G * K) - self._value(i, K))
         # A^T Y and G nearly cancel, so no column may be shortened alone.
         Y, excess = self.plain.first_multiplier(self._as_plain(trial))
@@ -106,10 +106,8 @@ class _Penalised(Splitting):
 
     def rounding(self, trial: Trial, objective: Scalar) -> Scalar:
         """Plain LRR's bound is for rows of ``Y`` within ``1 / s``. Here the terms lengthen them."""
-        plain, longer = (
-            copy.copy(self.plain),
-            norm(self.plain.adjoint(self.dual_point(trial).Y)[0], 1),
-        )
+        longer = norm(self.plain.adjoint(self.dual_point(trial).Y)[0], 1)
+        plain = copy.copy(self.plain)
         plain.svd = plain.svd._replace(s=plain.svd.s / jnp.maximum(1, longer))
         return plain.rounding(self._as_plain(trial), finite(objective))
 
@@ -123,7 +121,7 @@ class _Penalised(Splitting):
         """The terms' Moreau envelopes. Only a constraint needs the motion of their minimisers."""
         total = jnp.zeros_like(self.lam)
         for i, term in enumerate(self.terms, 1):
-            M, penalty = self._reflected(trial, i), trial.penalty[i]
+            M, penalty = admm.reflected(trial.T, trial.first)[i], trial.penalty[i]
             K = jnp.where(term.confines, self._prox(i, M, 1 / penalty), trial.second[i])
             total += self._value(i, K) + penalty * jnp.sum((K - M) ** 2) / 2
         return total
@@ -136,9 +134,6 @@ class _Penalised(Splitting):
 
     def _value(self, i: int, Z: Representation) -> Scalar:
         return self.terms[i - 1].at(Z * self.unit) / self.unit
-
-    def _reflected(self, trial: Trial, i: int) -> Representation:
-        return 2 * trial.first.blocks[i] - trial.T[i]
 
     def _mean(self, blocks: Blocks, penalty: Array) -> Representation:
         shares = penalty / penalty[: self.copies].sum()

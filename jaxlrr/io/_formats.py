@@ -45,9 +45,11 @@ def read(path: Path, budget: Budget, encoding: str | None, note: Note) -> dict[s
 def _read(
     stream: IO[bytes], name: Path, budget: Budget, encoding: str | None, note: Note
 ) -> dict[str, Any] | str:
-    _check_head(stream)
-    stream, name = _unpacked(stream, name, budget)
-    head, suffix = _check_head(stream), name.suffix.lower()
+    head = _check_head(stream)
+    if unpacked := _unpacked(stream, name, head, budget):
+        stream, name = unpacked
+        head = _check_head(stream)
+    suffix = name.suffix.lower()
     # The version in MATLAB's header is not to be trusted, so look for HDF5's own signature.
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
         return dict(_hdf5.read_hdf5(stream, budget, suffix == ".mat"))
@@ -82,7 +84,9 @@ def _check_head(stream: IO[bytes]) -> bytes:
     return head
 
 
-def _unpacked(stream: IO[bytes], name: Path, budget: Budget) -> tuple[IO[bytes], Path]:
+def _unpacked(
+    stream: IO[bytes], name: Path, head: bytes, budget: Budget
+) -> tuple[IO[bytes], Path] | None:
     suffix = name.suffix.lower()
     packed: Any
     if suffix == ".zip":
@@ -93,10 +97,10 @@ def _unpacked(stream: IO[bytes], name: Path, budget: Budget) -> tuple[IO[bytes],
         packed, name = archive.open(files[0]), Path(files[0])
     elif suffix in _PACKED:
         packed, name = _PACKED[suffix](stream), Path(name.stem)
-    elif _check_head(stream).startswith(b"\x1f\x8b"):  # Octave's -zip keeps the name.
+    elif head.startswith(b"\x1f\x8b"):  # Octave's -zip keeps the name.
         packed = gzip.open(stream)  # noqa: SIM115
     else:
-        return stream, name
+        return None
     with packed:
         return io.BytesIO(_whole(packed, budget.renewed())), name
 

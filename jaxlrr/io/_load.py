@@ -85,7 +85,7 @@ def read(
         with _about(labels_file, say) as note:
             contents = _formats.read(Path(labels_file), budget.renewed(), encoding, note)
             return (
-                _table.read_labels(contents, sizes, budget)
+                _table.read_labels(contents, sizes, budget, note)
                 if isinstance(contents, str)
                 else contents
             )

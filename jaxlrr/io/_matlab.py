@@ -14,6 +14,7 @@ from jaxlrr.io._contents import Note, Unread, Variables, cell, unless_too_large
 
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
 _NUMERIC_CLASSES = range(5, 16)
+_CONTAINERS = {1: "cell", 2: "struct"}
 
 
 def read_mat(stream: IO[bytes], budget: Budget, note: Note) -> Variables:
@@ -33,12 +34,14 @@ def read_mat(stream: IO[bytes], budget: Budget, note: Note) -> Variables:
         if start + 8 + length > size:
             raise FileError("it is truncated: a variable runs past the end of the file")
         stream.seek(start)
-        variable = _variable(stream, header, order, budget)
+        variable = _variable(stream, header, order, budget, note)
         yield from unless_too_large(f"the variable at byte {start}", variable)
         stream.seek(start + 8 + length)
 
 
-def _variable(stream: IO[bytes], header: bytes, order: str, budget: Budget) -> Variables:
+def _variable(
+    stream: IO[bytes], header: bytes, order: str, budget: Budget, note: Note
+) -> Variables:
     """Spend the inflated size, which SciPy would allocate unasked, and hand it this one alone."""
     kind, length = struct.unpack(f"{order}II", tag := stream.read(8))
     start = stream.read(min(length, 2**16))
@@ -51,6 +54,8 @@ def _variable(stream: IO[bytes], header: bytes, order: str, budget: Budget) -> V
     except (TypeError, ValueError, NotImplementedError) as error:
         if flags & 0xFF in _NUMERIC_CLASSES:
             raise
+        if container := _CONTAINERS.get(flags & 0xFF):
+            note(f"a {container} was left out ({error}): if it holds the data, save that alone")
         yield "a variable", Unread(f"unreadable: {error}")
 
 

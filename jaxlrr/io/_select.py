@@ -49,11 +49,11 @@ def select(
     dtype = np.dtype(np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else float)
     budget.renewed().spend(math.prod(array.shape) * dtype.itemsize)
     array = dense(array).astype(dtype, copy=False)
-    visible = _tracks.visibility(name, variables) if way == "tracks" else None
-    _check_finite(name, array if visible is None else np.where(visible, array, 0), options)
     if way == "tracks":
-        X = _tracks.trajectories(array, visible)
-        return Loaded(X, labels, _tracks.points, tracks=True)
+        visible = _tracks.visibility(name, variables)
+        _check_finite(name, np.where(visible, array, 0), options)
+        return Loaded(_tracks.trajectories(array, visible), labels, _tracks.points, tracks=True)
+    _check_finite(name, array, options)
     layout, image = array.shape, ways[way] if way.startswith("pixels") else None
     labels = None if labels is None else labels.ravel()
     if way in ("rows", "pixels"):

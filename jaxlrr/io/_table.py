@@ -30,7 +30,7 @@ def read(text: str, options: Options, form: Format, budget: Budget, note: Note) 
     """The features and the labels of a table."""
     if options.variable is not None or options.samples == "pixels":
         raise FileError("a table holds one matrix, so variable= and samples='pixels' do not apply")
-    rows, delimiter, commented = _rows(text, budget)
+    rows, delimiter, commented = _rows(text, budget, note)
     names, rows = header_and_body(
         rows, commented or None if form.header is None else form.header, note
     )
@@ -56,9 +56,9 @@ def read(text: str, options: Options, form: Format, budget: Budget, note: Note) 
     return Loaded(X.T, _labels(rows, labels, names) if labels else None, np.transpose)
 
 
-def read_labels(text: str, sizes: set[Size], budget: Budget) -> dict[str, Any]:
+def read_labels(text: str, sizes: set[Size], budget: Budget, note: Note) -> dict[str, Any]:
     """A table's columns, and all of it if it is numeric. Its length shows if it has a header."""
-    rows, delimiter, commented = _rows(text, budget)
+    rows, delimiter, commented = _rows(text, budget, note)
     grid = [row.cells for row in rows[commented:]]
     if delimiter == " " and len(grid) > 1 and not all(map(_cells.is_numeric, grid[-1])):
         grid = [[" ".join(cells)] for cells in grid]  # The name of a class may hold spaces.
@@ -80,9 +80,9 @@ def read_labels(text: str, sizes: set[Size], budget: Budget) -> dict[str, Any]:
     return {name: _typed(column) for name, column in zip(names, table.T, strict=True)}
 
 
-def _rows(text: str, budget: Budget) -> tuple[list[Row], str, bool]:
+def _rows(text: str, budget: Budget, note: Note) -> tuple[list[Row], str, bool]:
     budget.check(_CELL_BYTES * max(map(text.count, "\t;|, \n")))
-    return _text.split(text)
+    return _text.split(text, note)
 
 
 def _typed(cells: np.ndarray) -> np.ndarray:

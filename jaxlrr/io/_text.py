@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxlrr.io._budget import FileError
+from jaxlrr.io._contents import Note
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -22,6 +23,7 @@ _MARKS = {
 # In order of preference: a comma may be a decimal mark, and a space part of a cell.
 _DELIMITERS = "\t;|, "
 _SNIFFED_ROWS = 50
+_NUMBER = re.compile(r"[-+\d.,eE]*\d")
 
 
 class Row(NamedTuple):
@@ -52,7 +54,7 @@ def decode(data: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def split(text: str) -> tuple[list[Row], str, bool]:
+def split(text: str, note: Note) -> tuple[list[Row], str, bool]:
     """The rows of ``text``, and the delimiter that gives most of them one width.
 
     Leading comments are skipped. NumPy writes its header as one, so the last is kept if it has a
@@ -68,10 +70,23 @@ def split(text: str) -> tuple[list[Row], str, bool]:
     except csv.Error as error:
         raise FileError(f"its quotes are unbalanced, or it is truncated ({error})") from error
     last = list(_rows(comments[1] or "", delimiter, strict=False))
-    above_numbers = rows and any(re.fullmatch(r"[-+\d.,eE]*\d", cell) for cell in rows[0].cells)
+    above_numbers = rows and any(map(_NUMBER.fullmatch, rows[0].cells))
+    for comment in _rows(re.sub(r"(?m)^[#%] ?", "", comments[0]), delimiter, strict=False):
+        if above_numbers and _is_like(comment, rows[0]):
+            note(
+                f"line {comment.line} looks like a sample, but begins like a comment and was not "
+                "read as one: to keep it, remove the mark or put its first cell in quotes"
+            )
+            break
     if last and above_numbers and len(last[0].cells) == len(rows[0].cells):
         return [Row(rows[0].line - 1, last[0].cells), *rows], delimiter, True
     return rows[1:] if declared else rows, delimiter, False
+
+
+def _is_like(row: Row, sample: Row) -> bool:
+    """Whether it has the same width, with numbers in the same cells after the first."""
+    numbers = [[bool(_NUMBER.fullmatch(cell)) for cell in x.cells[1:]] for x in (row, sample)]
+    return numbers[0] == numbers[1] and any(numbers[0])
 
 
 def _delimiter(text: str) -> str:

@@ -35,10 +35,9 @@ def visibility(name: str, variables: dict[str, Any]) -> np.ndarray:
     return visible
 
 
-def trajectories(points: np.ndarray, visible: np.ndarray | None) -> np.ndarray:
+def trajectories(points: np.ndarray, visible: np.ndarray) -> np.ndarray:
     """Both coordinates, frame by frame, then a row of ones. Unseen points are NaN."""
-    coordinates = points[:2] if visible is None else np.where(visible, points[:2], np.nan)
-    rows = coordinates.transpose(2, 0, 1).reshape(-1, points.shape[1])
+    rows = np.where(visible, points[:2], np.nan).transpose(2, 0, 1).reshape(-1, points.shape[1])
     return np.vstack([rows, np.ones_like(rows[0])])
 
 

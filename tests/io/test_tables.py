@@ -94,3 +94,12 @@ def test_a_code_page_is_asked_for_and_not_guessed(read):
     with pytest.raises(ValueError, match=r"line 3 is not UTF-8.*encoding="):
         read(text, "cp1252")
     assert read(text, "cp1252", encoding="cp1252").labels[1] == "é"
+
+
+@pytest.mark.parametrize("mark", "#%")
+def test_a_sample_that_begins_like_a_comment_is_reported(read, mark):
+    body = "b,0.25,400\nc,3,5\nd,1,7\n"
+    with pytest.warns(UserWarning, match="line 1 looks like a sample"):
+        read(f"{mark}a,1.5,-2\n{body}", labels=False, ignore=0)
+    assert read(f'"{mark}a",1.5,-2\n{body}', labels=False, ignore=0).X[:, 0].tolist() == [1.5, -2]
+    assert read(f"{mark} made in 2020\n{body}", labels=False, ignore=0).X.shape == (2, 3)
