@@ -24,8 +24,6 @@ from jaxlrr._types import PerSample, Scalar
 
 # A graph has at least this many nodes, if there are that many samples.
 _FEWEST_NODES = 1024
-# With this many samples for each node, the final graph has twice the nodes: it costs little more.
-_PLENTY = 16
 
 
 class Outcome(NamedTuple):
@@ -108,7 +106,7 @@ def _run_with_k(
     data = route.factorise(request)
     report("Solving", 1, 2, data)
     sol, rank = route.solution_and_width(request, data)
-    del data  # It is twice the size of X.
+    del data  # It is as large as X.
 
     report("Labelling", 0, 1, sol)
     own = request.A is None
@@ -117,10 +115,8 @@ def _run_with_k(
     )
     if papers:
         width = width_for(max_k)
-        labels = segment.papers_labels(request.X, embedded, k, key, plan=plan, width=width)
+        labels = segment.papers_labels(samples.order, embedded, k, key, plan=plan, width=width)
     else:
-        if len(samples.lengths) > _PLENTY * len(samples.chosen):
-            samples = survey(request.X, key, most=2 * len(samples.chosen))
         cosines = segment.node_cosines(embedded.rows, samples)
         vectors = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
         cut = seeded_cut(vectors, k, choice.eigenvectors, embedding=plan.embedding)

@@ -10,13 +10,18 @@ from jaxlrr._math.linalg import divide, finite, lengths, peak
 from jaxlrr._math.programs import compiled_lightly
 from jaxlrr._types import Data, PerSample, Scalar
 
+# With this many samples for each node, the final graph has twice the nodes: it costs little more.
+_PLENTY = 16
+
 
 class Samples(NamedTuple):
     """What the search and the final cut share."""
 
     lengths: PerSample
     median: Scalar  # Of the lengths that are not zero.
-    chosen: Array  # The indices of the samples that are a graph's nodes, in canonical order.
+    order: PerSample  # See `canonical_order`.
+    chosen: Array  # The indices of the samples that the search sees, in that order.
+    nodes: Array  # Likewise, of the nodes of the final graph.
 
 
 @compiled_lightly()
@@ -25,8 +30,10 @@ def survey(X: Data, key: Array, *, most: int) -> Samples:
     sizes = lengths(X)
     rising = jnp.sort(sizes)
     median = finite(rising[(len(rising) + jnp.sum(rising == 0) - 1) // 2])
-    chosen = canonical_order(lax.stop_gradient(X))[spread(key, len(sizes), most)]
-    return Samples(sizes, jnp.where(median > 0, median, 1), chosen)
+    order, n = canonical_order(lax.stop_gradient(X)), len(sizes)
+    chosen = order[spread(key, n, most)]
+    nodes = order[spread(key, n, 2 * most)] if n > _PLENTY * most else chosen
+    return Samples(sizes, jnp.where(median > 0, median, 1), order, chosen, nodes)
 
 
 @compiled_lightly()

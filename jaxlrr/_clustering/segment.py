@@ -12,12 +12,12 @@ from jaxlrr._clustering.embedding import Factors, Rows, embedding
 from jaxlrr._clustering.kmeans import nearest_centre
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.plan import Plan
-from jaxlrr._clustering.samples import Samples, canonical_order
+from jaxlrr._clustering.samples import Samples
 from jaxlrr._math.linalg import divide, lengths, norm
 from jaxlrr._math.programs import compiled, compiled_lightly
 from jaxlrr._problems.frame import rescaled
 from jaxlrr._solution import Solution, Status
-from jaxlrr._types import Data, PerSample, Scalar
+from jaxlrr._types import PerSample, Scalar
 
 # The samples that are no nodes of the graph are labelled this many at a time.
 _BLOCK = 1024
@@ -61,10 +61,9 @@ def embed(
 
 @compiled
 def papers_labels(
-    X: Data, embedded: Embedded, k: Array, key: Array, *, plan: Plan, width: int
+    order: PerSample, embedded: Embedded, k: Array, key: Array, *, plan: Plan, width: int
 ) -> PerSample:
     """Algorithm 2: the whole spectrum, or that of landmarks, and k-means with restarts."""
-    order = canonical_order(lax.stop_gradient(X))
     spectrum = embedded_spectrum(embedded.rows[order], plan.power, width, key, plan.max_dense)
     cut = normalised_cut(spectrum, k, key, plan.embedding)
     labels = jnp.zeros(len(order), jnp.int32).at[order].set(cut)
@@ -73,8 +72,8 @@ def papers_labels(
 
 @compiled_lightly()
 def node_cosines(rows: Rows, samples: Samples) -> Array:
-    """The cosines between the chosen samples."""
-    return graph.cosines(rows[samples.chosen], rows[samples.chosen])
+    """The cosines between the graph's nodes."""
+    return graph.cosines(rows[samples.nodes], rows[samples.nodes])
 
 
 @compiled_lightly(below=2**19)
@@ -82,7 +81,7 @@ def all_labels(
     embedded: Embedded, samples: Samples, cut: Cut, neighbours: Array, *, shape: graph.Shape
 ) -> PerSample:
     """The nodes keep their labels. Any other sample lands among the nodes that it is tied to."""
-    rows, nodes = embedded.rows, embedded.rows[samples.chosen]
+    rows, nodes = embedded.rows, embedded.rows[samples.nodes]
 
     def label_block(i: Array, labels: Array) -> Array:
         block = lax.dynamic_slice_in_dim(rows, i * _BLOCK, _BLOCK)
@@ -94,5 +93,5 @@ def all_labels(
     labels = jnp.zeros_like(embedded.unlabelled, jnp.int32)
     if len(nodes) < len(rows):
         labels = lax.fori_loop(0, -(-len(rows) // _BLOCK), label_block, labels)
-    labels = labels.at[samples.chosen].set(cut.labels)
+    labels = labels.at[samples.nodes].set(cut.labels)
     return renumbered(jnp.where(embedded.unlabelled, -1, labels), shape.width)

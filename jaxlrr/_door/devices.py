@@ -21,9 +21,14 @@ def on_host(array: Any) -> bool:
 
 
 def moved_once(array: Any) -> Any:
-    """Hand a large NumPy array to JAX now, or each program would copy it again."""
-    large = isinstance(array, np.ndarray) and array.size > 2**18
-    return jax.device_put(array) if large and is_outermost() else array
+    """Hand a large NumPy array to JAX now, or each program would transfer or reorder it again.
+
+    On a CPU, one that is in order stays: to copy it is quick, and to keep the copy takes memory.
+    """
+    if not (isinstance(array, np.ndarray) and array.size > 2**18 and is_outermost()):
+        return array
+    stays = array.flags.c_contiguous and jax.default_backend() == "cpu"
+    return array if stays else jax.device_put(array)
 
 
 def is_split(array: Any) -> bool:

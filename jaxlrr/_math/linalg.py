@@ -1,5 +1,8 @@
 """Small helpers that stay finite, with finite derivatives, on zeros and on extreme scales."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,9 +29,21 @@ def divide(a: Array | float, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def _has_long_rows(M: Array) -> bool:
+    """On a CPU, XLA reduces the columns of such a matrix ten times slower than a loop does."""
+    return M.ndim == 2 and M.size > 2**22 and M.shape[1] > 2**13 and jax.default_backend() == "cpu"
+
+
+def _fold_rows(fold: Callable[[Array, Array], Array], M: Array) -> Array:
+    return lax.scan(lambda total, row: (fold(total, row), None), jnp.zeros_like(M[0]), M)[0]
+
+
 def norm(M: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, with a zero derivative at zero."""
-    squares = jnp.sum(M * M, axis)
+    if axis == 0 and _has_long_rows(M):
+        squares = _fold_rows(lambda total, row: total + row * row, M)
+    else:
+        squares = jnp.sum(M * M, axis)
     return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
@@ -55,7 +70,8 @@ def unit(M: Array) -> Array:
 
 def lengths(M: Data) -> PerSample:
     """The length of each column, safe from overflow."""
-    peaks = jnp.abs(lax.stop_gradient(M)).max(0)
+    sizes = jnp.abs(lax.stop_gradient(M))
+    peaks = _fold_rows(jnp.maximum, sizes) if _has_long_rows(M) else sizes.max(0)
     return norm(divide(M, peaks), 0) * peaks
 
 

@@ -26,6 +26,9 @@ _QUICK: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 2,
+    # These two spare a solve two copies of its data.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # This saves two thirds of the rest, but loops over entries run some four times slower.
 _LIGHT = {**_QUICK, "xla_backend_optimization_level": 0}
@@ -42,20 +45,30 @@ class _EndOfRehearsal(Exception):
     """What comes next depends on values."""
 
 
-def compiled(function: Callable[P, T], light_below: int = 0) -> Callable[P, T]:
-    """``jit`` a precise function. Its keyword-only arguments are static."""
+def compiled(
+    function: Callable[P, T], light_below: int = 0, donated: tuple[str, ...] = ()
+) -> Callable[P, T]:
+    """``jit`` a precise function. Its keyword-only arguments are static.
+
+    The ``donated`` arguments may be overwritten, so the caller must not use them again.
+    """
     jit = functools.partial(
         jax.jit, function, static_argnames=inspect.getfullargspec(function).kwonlyargs
     )
-    plain, quick, light = jit(), jit(compiler_options=_QUICK), jit(compiler_options=_LIGHT)
+    plain = jit()
     compiling: dict[Any, Future] = {}
+
+    @functools.cache
+    def tuned(light: bool) -> Any:
+        options = {name: (_LIGHT if light else _QUICK)[name] for name in _known_options()}
+        return jit(compiler_options=options, donate_argnames=donated)
 
     def outermost(args: tuple) -> Any:
         """JAX takes options only for an outermost program."""
-        if not _can_compile_quickly():
+        if not _known_options():
             return plain
         entries = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args))
-        return light if entries < light_below else quick
+        return tuned(entries < light_below)
 
     def compile_ahead(compilers: ThreadPoolExecutor, args: tuple, kwargs: dict) -> None:
         shapes, key = _shapes(args, kwargs)
@@ -146,10 +159,16 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
 
 
 @functools.cache
-def _can_compile_quickly() -> bool:
-    """XLA's options come and go, so try them first."""
-    try:
-        jax.jit(lambda: None).lower().compile(_QUICK)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return jax.default_backend() == "cpu"
+def _known_options() -> list[str]:
+    """XLA's options come and go, so try them first: all at once, or else one by one."""
+
+    def accepted(*names: str) -> bool:
+        try:
+            jax.jit(lambda: None).lower().compile({name: _QUICK[name] for name in names})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if jax.default_backend() != "cpu":
+        return []
+    return list(_QUICK if accepted(*_QUICK) else filter(accepted, _QUICK))

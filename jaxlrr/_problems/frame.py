@@ -2,7 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -47,15 +48,22 @@ class Request:
     terms: tuple[Term, ...] = ()  # The penalties on Z.
 
 
-@compiled
 def fit(request: Request, data: Reduction) -> Solution:
-    """Answer a request, given the factorisation of its data."""
-    start = None
-    if request.init is not None:
-        init = rescaled(request.init, request.scales, request.A is None)
-        start = _as_start(data, lax.stop_gradient(init))
-    if request.lam.ndim == 0:
-        return _fit(request, data, request.lam, start)[0]
+    """Answer a request, given the factorisation of its data. That is used up, to save memory."""
+    if request.lam.ndim:
+        return _fit_path(request, data)
+    return _fit_one(request, data._replace(X=cast(Data, None)), data.X)
+
+
+@partial(compiled, donated=("X",))
+def _fit_one(request: Request, factors: Reduction, X: Data) -> Solution:
+    data = factors._replace(X=X)
+    return _fit(request, data, request.lam, _start(request, data))[0]
+
+
+@compiled
+def _fit_path(request: Request, data: Reduction) -> Solution:
+    start = _start(request, data)
     # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
     if request.model.no_derivative or request.terms:
         return lax.map(lambda lam: _fit(request, data, lam, start)[0], request.lam)
@@ -142,8 +150,11 @@ def _cut_is_free(request: Request, data: Reduction, lam: Scalar) -> Scalar:
     return cost <= request.stop.tol / 4 * objective
 
 
-def _as_start(data: Reduction, init: Solution) -> Point:
+def _start(request: Request, data: Reduction) -> Point | None:
     """Express an earlier solution in this reduction. A failed one gives a cold start."""
+    if request.init is None:
+        return None
+    init = lax.stop_gradient(rescaled(request.init, request.scales, request.A is None))
     W = (data.svd.Vt @ init.V) @ init.W / data.Z_unit
     point = Point((W,), init.E / data.data_unit, init.dual * data.dictionary_unit)
     return jax.tree.map(lambda x: finite(x.astype(data.X.dtype)), point)

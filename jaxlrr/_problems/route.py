@@ -44,7 +44,7 @@ def solution_and_width(request: Request, data: Reduction) -> tuple[Solution, int
     sol = fit(dataclasses.replace(request, model=Model(Truncated(width))), data)
     if int(sol.status) == Status.CONVERGED:
         return sol, width
-    return fit(dataclasses.replace(request, init=sol), data), None
+    return fit(dataclasses.replace(request, init=sol), factorise(request)), None
 
 
 def _width(request: Request, data: Reduction) -> int | None:

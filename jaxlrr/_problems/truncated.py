@@ -56,10 +56,10 @@ class Truncated:
         )
         ((W,), E, Y), report = optimum(Columnwise, strong, None, stop._replace(tol=stop.tol / 3))
 
-        def extended(M: Array) -> Array:
-            return jnp.vstack([M[:-1], weak * divide(M[-1], X[-1])])
-
-        Y, objective = extended(Y), report.objective
+        # The last row of each is a multiple of the weak part of its sample.
+        Y, share = jnp.vstack([Y[:-1], weak * divide(Y[-1], X[-1])]), divide(E[-1], X[-1])
+        E = task.data.X * share + U[:, :width] @ (E[:-1] - X[:-1] * share)
+        objective = report.objective
         Y, excess = _within_spectral_bound(Y, s, width)
         Y = task.error.feasible(Y, task.lam)
         gap = relative_gap(objective, whole.dual_objective(Y) / excess)
@@ -67,7 +67,7 @@ class Truncated:
         status = jnp.where(gap <= stop.tol, int(Status.CONVERGED), int(Status.MAX_ITER))
         report = report._replace(gap=gap, status=status.astype(jnp.int32))
         W = jnp.pad(W, ((0, len(s) - width), (0, 0)))
-        return Solution(Vt.T, W, task.data.B, U @ extended(E), (U / excess) @ Y, *report)
+        return Solution(Vt.T, W, task.data.B, E, (U / excess) @ Y, *report)
 
 
 def _within_spectral_bound(Y: Array, s: Array, count: int) -> tuple[Array, Scalar]:
