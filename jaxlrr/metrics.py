@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxlrr._door import checks, door, unpadded_door
@@ -85,7 +84,9 @@ def _error(truth: PerSample, labels: PerSample, n: int, *, size: int, rule: str)
     if rule == "majority":
         right = counts.max(1).sum()
     else:
-        right = counts[optax.assignment.hungarian_algorithm(-counts)].sum()
+        from optax.assignment import hungarian_algorithm  # Slow to import, and needed only here.
+
+        right = counts[hungarian_algorithm(-counts)].sum()
     return jnp.where(table.sum() == n, (n - right - table[0, 0]) / n, jnp.nan)
 
 

@@ -1,13 +1,12 @@
 import csv
 import sys
 
-import jax
 import numpy as np
 import pytest
 import scipy.io
 
 import jaxlrr
-from jaxlrr._cli import cache, main
+from jaxlrr._cli import main
 from tests.oracles import close, subspaces
 
 X, TRUTH = subspaces(d=20, each=10, noise=0.02)
@@ -108,22 +107,3 @@ def test_the_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out.split() == ["jaxlrr", jaxlrr.__version__]
-
-
-def test_no_fault_of_the_cache_fails_a_run(tmp_path, monkeypatch):
-    def run(enabled=True):
-        with cache.compiled_programs(enabled):
-            assert jax.jit(lambda x: x * 3)(np.float32(2)) == 6
-        return list(tmp_path.glob("jaxlrr/*-cache"))
-
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert not run(enabled=False)
-    (entry,) = run()
-    entry.write_bytes(b"damaged")
-    assert not run()
-    assert run() == [entry]
-    monkeypatch.setattr(cache, "MAX_BYTES", 10)
-    assert not run()
-    (tmp_path / "file").write_text("no folder can be made here")
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert not run()

@@ -56,6 +56,18 @@ def _lengths(M: Array) -> Array:
     return norm(M, axis=0)
 
 
+def _squares(M: Array) -> Array:
+    return jnp.sum(M * M, 0)
+
+
+def _sums(M: Array) -> Array:
+    return jnp.abs(M).sum(0)
+
+
+def _peaks(M: Array) -> Array:
+    return jnp.abs(M).max(0)
+
+
 def _shrink_columns(M: Array, t: Array) -> Array:
     return jnp.where((_lengths(M) <= t) & (t > 0), 0, M * (1 - divide(t, _lengths(M))))
 
@@ -71,10 +83,8 @@ def _shrink_all(M: Array, t: Array) -> Array:
 
 ERROR_NORMS = {
     "l21": ErrorNorm(1, _shrink_columns, _lengths, _lengths),
-    "l1": ErrorNorm(
-        1, shrink_entries, lambda E: jnp.abs(E).sum(0), lambda Y: jnp.abs(Y).max(0), True
-    ),
-    "frobenius": ErrorNorm(2, _shrink_all, lambda E: jnp.sum(E * E, 0), _lengths),
+    "l1": ErrorNorm(1, shrink_entries, _sums, _peaks, True),
+    "frobenius": ErrorNorm(2, _shrink_all, _squares, _lengths),
 }
 
 

@@ -9,11 +9,13 @@ import functools
 import inspect
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax.stages import Compiled, Lowered
 
 from jaxlrr._math.tracing import is_outermost, precise
 
@@ -32,6 +34,8 @@ _QUICK: dict[str, Any] = {
 }
 # This saves two thirds of the rest, but loops over entries run some four times slower.
 _LIGHT = {**_QUICK, "xla_backend_optimization_level": 0}
+# In a process that runs each program only a few times, that pays up to this many entries.
+_LIGHT_ONCE = 2**17
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 THREADS = min(_CORES or 1, 8)
 
@@ -39,6 +43,11 @@ THREADS = min(_CORES or 1, 8)
 side_by_side: ContextVar[bool] = ContextVar("side_by_side", default=False)
 # Set during a rehearsal.
 _compilers: ContextVar[ThreadPoolExecutor | None] = ContextVar("compilers", default=None)
+
+#: Given a program's name, a way to lower it and any pool to compile in, this gives the program and
+#: the shapes of its results. The command sets it, to keep its programs between runs.
+archive: Callable[[tuple, Callable[[], Lowered], Executor | None], "Kept"] | None = None
+Kept = tuple[Future[Compiled], Any]
 
 
 class _EndOfRehearsal(Exception):
@@ -68,27 +77,32 @@ def compiled(
         if not _known_options():
             return plain
         entries = max(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args))
-        return tuned(entries < light_below)
+        return tuned(entries < max(light_below, _LIGHT_ONCE if archive else 0))
 
-    def compile_ahead(compilers: ThreadPoolExecutor, args: tuple, kwargs: dict) -> None:
-        shapes, key = _shapes(args, kwargs)
-        if key not in compiling:
-            with jax.core.eval_context():
-                program = outermost(shapes).lower(*shapes, **kwargs)
-            compiling[key] = compilers.submit(program.compile)
+    def lower(shapes: tuple, kwargs: dict) -> Lowered:
+        with _setting(_compilers, None), jax.core.eval_context():
+            return outermost(shapes).lower(*shapes, **kwargs)
 
     @precise
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if (compilers := _compilers.get()) is not None:
-            with _setting(_compilers, None):
-                compile_ahead(compilers, args, kwargs)
-                return plain(*args, **kwargs)
-        if not is_outermost():
+        compilers = _compilers.get()
+        if compilers is None and not is_outermost():
             return plain(*args, **kwargs)
-        wait(list(compiling.values()))
-        compiling.clear()  # JAX has them now.
-        return outermost(args)(*args, **kwargs)
+        if compilers is None and archive is None:
+            wait(list(compiling.values()))
+            compiling.clear()  # JAX has them now.
+            return outermost(args)(*args, **kwargs)
+
+        shapes, key = _shapes(args, kwargs)
+        if archive is not None:
+            name = function.__module__, function.__qualname__, *key
+            program, results = archive(name, lambda: lower(shapes, kwargs), compilers)
+            return jax.tree.map(_zeros, results) if compilers else program.result()(*args)
+        if compilers is not None and key not in compiling:
+            compiling[key] = compilers.submit(lower(shapes, kwargs).compile)
+        with _setting(_compilers, None):
+            return plain(*args, **kwargs)
 
     return wrapper
 
@@ -147,6 +161,10 @@ def _shapes(args: tuple, static: dict) -> tuple[tuple, tuple]:
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types]
     key = structure, *shapes, *static.items(), jax.enable_x64.value
     return jax.tree.unflatten(structure, shapes), key
+
+
+def _zeros(like: jax.ShapeDtypeStruct) -> jax.Array:
+    return jnp.zeros(like.shape, like.dtype)
 
 
 @contextlib.contextmanager
