@@ -27,7 +27,10 @@ from jaxlrr._math.tracing import first_order, precise
 from jaxlrr._solution import Report, Solution, Status
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
 
+# In float32, the last piece must reach this many Newton steps ahead.
 _REACH = 4
+# An entry that passes its threshold by this many residuals may really be zero. Only this share may.
+_NEAR, _FEW = 200, 1e-3
 
 
 def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
@@ -92,6 +95,8 @@ def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tup
         ahead, predicted = condition(jax.tree.map(jnp.add, T, far), *at)[0], matvec(far)
         left = jax.tree.map(lambda a, b, p: a - b + p, ahead, condition(T, *at)[0], predicted)
         trusted &= _ratio(left, T) <= jnp.maximum(unsettled / 4, 8 * eps(unsettled))
+        if task.error.entrywise:
+            trusted &= _barely_nonzero(model, task, trial, 1 + _NEAR * unsettled) <= _FEW
 
     change = tangents[0]
     dX, dA, dweights = jax.tree.map(
@@ -138,6 +143,17 @@ def _turning_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (_, V, B, Y), dA = primals, tangents[0]
     turn = dA.T @ (Y @ (Y.T @ B))
     return (V, B), (turn - V @ (V.T @ turn), dA @ V)
+
+
+def _barely_nonzero(model: type[Splitting], task: Task, trial: Trial, slack: Scalar) -> Scalar:
+    """The share of the entries of ``E`` that a ``lam`` larger by ``slack`` would shrink to zero."""
+
+    def zeros(lam: Scalar) -> Scalar:
+        problem = model(dataclasses.replace(task, lam=lam))
+        second = admm.second_step(problem, trial.T, trial.penalty, trial.first).second
+        return jnp.stack([jnp.sum(block == 0, dtype=lam.dtype) for block in second]).sum()
+
+    return (zeros(task.lam * slack) - zeros(task.lam)) / task.data.X.size
 
 
 def _entangled(tangents: Blocks) -> Blocks:
