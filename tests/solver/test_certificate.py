@@ -70,6 +70,8 @@ def test_a_finite_gradient_is_right_at_the_default_tol(error):
     found = gradients.deviations(error, range(6))
     assert np.nanmax(found) <= 0.1
     assert np.isfinite(found if error == "l21" else found[:, 1]).all()
+    if error == "l1":  # These have entries of E that float32 cannot tell from zero.
+        assert not (gradients.deviations(error, [1079, 1152]) > 0.1).any()
 
 
 def test_weak_singular_values_are_accurate_and_know_their_error():

@@ -10,6 +10,8 @@ from jax.experimental.sparse import BCOO
 
 import jaxlrr
 from jaxlrr import Status
+from jaxlrr._math.linalg import lengths
+from jaxlrr._math.tracing import precise
 from tests.oracles import ERRORS, close, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
@@ -176,3 +178,22 @@ def test_weak_directions_are_left_out_but_certified(monkeypatch):
     assert sol.converged
     assert not sol.W[64:].any()
     assert 0 <= sol.objective - whole.objective + 1e-7 <= sol.gap * sol.objective
+    close(sol.corrected + sol.E, data, 1e-9)
+
+
+def test_a_solve_goes_on_if_a_direction_that_was_left_out_matters(monkeypatch):
+    data = subspaces(d=120, k=3, dim=4, each=100, noise=0.01)[0]
+    monkeypatch.setattr("jaxlrr._problems.route._width", lambda *_: 64)
+    sol = jaxlrr.solve(given := jnp.asarray(data), 100.0)
+    assert sol.converged
+    close(sol.objective, 120, 1e-3)
+    close(given, data, 0)  # The solver overwrites only its own copy.
+
+
+def test_long_rows_give_the_same_lengths_and_derivatives():
+    M = np.random.default_rng(0).normal(size=(5, 2**20))
+    M[:, 0] = 0
+    exact = np.linalg.norm(M, axis=0)
+    found, pull = jax.vjp(precise(lengths), M)
+    close(found, exact, 1e-12)
+    close(pull(exact)[0], M, 1e-12)
