@@ -47,6 +47,16 @@ def test_mat_labels_as_a_cell_of_text(tmp_path):
     check(load(tmp_path / "a.mat"), list("aabbcc"))
 
 
+def test_a_struct_that_cannot_be_parsed_is_left_out_with_a_warning(tmp_path):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"X": X, "y": LABELS, "extra": {"field": 1.0}})
+    contents = bytearray(path.read_bytes())
+    contents[contents.index(b"field") + 8] = 9  # The field's tag now says numbers, not a matrix.
+    path.write_bytes(contents)
+    with pytest.warns(UserWarning, match="a struct was left out"):
+        check(load(path))
+
+
 def test_hdf5_with_a_struct_and_a_sparse_matrix(tmp_path):
     sparse = scipy.sparse.csc_array(X)
     with h5py.File(tmp_path / "a.mat", "w", userblock_size=512) as file:
