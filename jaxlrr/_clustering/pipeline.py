@@ -15,6 +15,7 @@ from jaxlrr._clustering.plan import Choice, Plan, Report
 from jaxlrr._clustering.samples import Samples, equalising, survey
 from jaxlrr._clustering.search import Candidates, choose
 from jaxlrr._clustering.sketch import Sketch, sketch_of
+from jaxlrr._engine.task import Reduction
 from jaxlrr._math.programs import can_read_values, rehearsed
 from jaxlrr._math.tracing import constant
 from jaxlrr._problems import route
@@ -105,23 +106,49 @@ def _run_with_k(
     request = dataclasses.replace(request, lam=choice.lam, scales=scales)
     data = route.factorise(request)
     report("Solving", 1, 2, data)
-    sol, rank = route.solution_and_width(request, data)
-    del data  # It is as large as X.
+    width = route.needed_width(request, data)
+    given = request, data, samples, choice, k, flagged, threshold, key
+    labels, embedded, sol = _solve_and_label(
+        *given, plan=plan, max_k=max_k, papers=papers, width=width, report=report
+    )
+    k, choice = jax.device_put((k, choice))
+    found = labels, k, embedded.scores, embedded.threshold, embedded.status
+    return Outcome(*found, sol, scales, choice, candidates, doubt)
+
+
+@rehearsed
+def _solve_and_label(
+    request: Request,
+    data: Reduction,
+    samples: Samples,
+    choice: Choice,
+    k: Scalar,
+    flagged: PerSample,
+    threshold: Scalar | None,
+    key: Array,
+    *,
+    plan: Plan,
+    max_k: int,
+    papers: bool,
+    width: int | None,
+    report: Report,
+) -> tuple[PerSample, segment.Embedded, Solution]:
+    """Solve on ``width`` directions, if those will do. ``papers`` asks for Algorithm 2's cut."""
+    sol, rank = route.solution_and_width(request, data, width)
 
     report("Labelling", 0, 1, sol)
+    shape, scales = plan.shape(max_k), request.scales
     own = request.A is None
     embedded = segment.embed(
         sol, samples.lengths, scales, flagged, threshold, own_dictionary=own, rank=rank
     )
     if papers:
-        width = width_for(max_k)
-        labels = segment.papers_labels(samples.order, embedded, k, key, plan=plan, width=width)
+        vectors = width_for(max_k)
+        labels = segment.papers_labels(samples.order, embedded, k, key, plan=plan, width=vectors)
     else:
         cosines = segment.node_cosines(embedded.rows, samples)
-        vectors = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
-        cut = seeded_cut(vectors, k, choice.eigenvectors, embedding=plan.embedding)
+        leading = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
+        cut = seeded_cut(leading, k, choice.eigenvectors, embedding=plan.embedding)
         labels = segment.all_labels(embedded, samples, cut, choice.neighbours, shape=shape)
     report("Labelling", 1, 1, labels)
-    k, choice = jax.device_put((k, choice))
-    found = labels, k, embedded.scores, embedded.threshold, embedded.status
-    return Outcome(*found, sol, scales, choice, candidates, doubt)
+    return labels, embedded, sol

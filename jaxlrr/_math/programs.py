@@ -139,9 +139,14 @@ def rehearsed(function: Callable[P, T]) -> Callable[P, T]:
     return wrapper
 
 
+def is_rehearsal() -> bool:
+    """Whether only shapes are passing through, to find the programs that will probably run."""
+    return _compilers.get() is not None
+
+
 def can_read_values() -> bool:
     """Whether values may decide which program runs next. Asking ends a rehearsal."""
-    if _compilers.get() is not None:
+    if is_rehearsal():
         raise _EndOfRehearsal
     return is_outermost()
 

@@ -31,7 +31,7 @@ class Columnwise(Splitting):
         self.U, self.s = self.U * (self.s > 0), self.s[:, None]
         self.C, self.remainder, self.dropped = self.s * self.Vt, None, jnp.zeros_like(self.s[0, 0])
         if self.has_dictionary:
-            C, remainder = split(self.U, self.X)
+            C, remainder = self._split()
             # A remainder that is only rounding has no direction.
             floor = eps(C) * (24 if C.dtype == jnp.float32 else 1024)
             rounding = norm(remainder, 0) <= floor * norm(C, 0)
@@ -160,6 +160,9 @@ class Columnwise(Splitting):
 
     def _top(self, M: Array) -> Array:
         return M[: self.U.shape[1]]
+
+    def _split(self) -> tuple[Array, Array]:
+        return split(self.U, self.X)
 
     def _rotate(self, M: Array) -> Array:
         if self.remainder is None:

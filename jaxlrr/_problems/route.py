@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlrr._engine.task import Reduction, reduce
 from jaxlrr._math.norms import ERROR_NORMS
-from jaxlrr._math.programs import can_read_values
+from jaxlrr._math.programs import can_read_values, is_rehearsal
 from jaxlrr._problems.completion import completed
 from jaxlrr._problems.frame import Model, Request, fit
 from jaxlrr._problems.lrr import lrr
@@ -20,7 +20,8 @@ _LARGE = 2**27
 def solution(request: Request) -> Solution:
     """Answer a request."""
     request = filled(request)
-    return solution_and_width(request, factorise(request))[0]
+    data = factorise(request)
+    return solution_and_width(request, data, needed_width(request, data))[0]
 
 
 def filled(request: Request) -> Request:
@@ -36,19 +37,20 @@ def factorise(request: Request) -> Reduction:
     return reduce(*given, rough=not request.model.has_dictionary)
 
 
-def solution_and_width(request: Request, data: Reduction) -> tuple[Solution, int | None]:
-    """The solution, and the number of rows past which its ``W`` is zero, if that is known."""
-    width = _width(request, data)
+def solution_and_width(
+    request: Request, data: Reduction, width: int | None
+) -> tuple[Solution, int | None]:
+    """The solution, and ``width`` again if that many directions did certify it."""
     if width is None:
         return fit(request, data), None
     sol = fit(dataclasses.replace(request, model=Model(Truncated(width))), data)
-    if int(sol.status) == Status.CONVERGED:
+    if is_rehearsal() or int(sol.status) == Status.CONVERGED:
         return sol, width
     return fit(dataclasses.replace(request, init=sol), factorise(request)), None
 
 
-def _width(request: Request, data: Reduction) -> int | None:
-    """A shape must be known before compiling, so under a transformation nothing is left out."""
+def needed_width(request: Request, data: Reduction) -> int | None:
+    """How many directions matter. Under a transformation the shape is fixed, so all are kept."""
     (r, n), lam, tol = data.svd.Vt.shape, request.lam, request.stop.tol
     plain = request.model.run is lrr and request.error == ERROR_NORMS["l21"] and lam.ndim == 0
     plain &= request.A is None and request.noise is None and request.init is None

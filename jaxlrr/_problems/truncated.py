@@ -38,6 +38,16 @@ def width_that_matters(s: np.ndarray, n: int, lam: float, tol: float) -> int | N
     return None
 
 
+class _Rotated(Columnwise):
+    """For data that is ``C`` already, with the remainder last: ``U`` needs no products."""
+
+    def _split(self) -> tuple[Array, Array]:
+        return self.X[:-1], self.X.at[:-1].set(0)
+
+    def _unrotate(self, M: Array) -> Array:
+        return M
+
+
 @dataclasses.dataclass(frozen=True)
 class Truncated:
     """The solver for the first ``width`` directions. ``MAX_ITER`` asks for the rest, too."""
@@ -54,7 +64,7 @@ class Truncated:
         strong = dataclasses.replace(
             task, data=Reduction(X, X.at[-1].set(0), svd, *jnp.ones(2, s.dtype))
         )
-        ((W,), E, Y), report = optimum(Columnwise, strong, None, stop._replace(tol=stop.tol / 3))
+        ((W,), E, Y), report = optimum(_Rotated, strong, None, stop._replace(tol=stop.tol / 3))
 
         # The last row of each is a multiple of the weak part of its sample.
         Y, share = jnp.vstack([Y[:-1], weak * divide(Y[-1], X[-1])]), divide(E[-1], X[-1])

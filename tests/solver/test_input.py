@@ -183,7 +183,7 @@ def test_weak_directions_are_left_out_but_certified(monkeypatch):
 
 def test_a_solve_goes_on_if_a_direction_that_was_left_out_matters(monkeypatch):
     data = subspaces(d=120, k=3, dim=4, each=100, noise=0.01)[0]
-    monkeypatch.setattr("jaxlrr._problems.route._width", lambda *_: 64)
+    monkeypatch.setattr("jaxlrr._problems.route.needed_width", lambda *_: 64)
     sol = jaxlrr.solve(given := jnp.asarray(data), 100.0)
     assert sol.converged
     close(sol.objective, 120, 1e-3)
