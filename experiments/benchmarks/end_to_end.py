@@ -6,6 +6,7 @@ import time
 import numpy as np
 
 from experiments import suite
+from experiments.benchmarks.scale import subspaces
 from experiments.common import classes, data_folder, error, table, timed
 from experiments.processes import ROOT, SCRATCH, call, python, release
 
@@ -44,7 +45,7 @@ def race(name: str, X: np.ndarray, truth: np.ndarray, calls: int, lam: float | N
 def command() -> None:
     file = data_folder() / "hopkins155/1R2RC/1R2RC_truth.mat"
     arguments, seconds = ("-m", "jaxlrr", "cluster", file, "-k", 3), []
-    for repeat in range(3):
+    for repeat in range(7):
         cache = str(SCRATCH / f"cache{repeat}")
         runs = (timed(python, x, *arguments, XDG_CACHE_HOME=cache) for x in (release(), ROOT, ROOT))
         seconds.append([elapsed for _, elapsed in runs])
@@ -76,16 +77,6 @@ def large(title: str, X: np.ndarray, truth: np.ndarray, lam: float | None, *meth
 
 def fashion() -> None:
     large("Fashion-MNIST", *suite.load("fashion"), None, "jaxlrr", "release", "KMeans")
-
-
-def subspaces(n: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ten subspaces of dimension 4 in 64 dimensions, with 10% noise."""
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((64, n), np.float32)
-    X *= 0.025
-    for part in np.split(X, 10, 1):
-        part += np.linalg.qr(rng.normal(size=(64, 4)))[0] @ rng.normal(size=(4, n // 10))
-    return X, np.repeat(np.arange(10), n // 10)
 
 
 def main() -> None:

@@ -76,7 +76,7 @@ def main() -> None:
     sequences = [X for X, _ in motion_sequences().values()][::4]
     faces = yale_caltech()[0]
     report("Hopkins155, lam=4", np.array([race(X, 4.0) for X in tqdm(sequences)]))
-    report("Yale-Caltech, lam=0.18", np.array([race(faces, 0.18)]))
+    report("Yale-Caltech, lam=0.18", np.array([race(faces, 0.18) for _ in range(5)]))
     rows = [["Hopkins155", *anatomy(sequences[0], 4.0)], ["Yale-Caltech", *anatomy(faces, 0.18)]]
     table("One step", ["", "ms", "products and eigh"], rows)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlrr
-from experiments.common import compiled_time, motion_sequences, table, yale_caltech
+from experiments.common import motion_sequences, table, timed, yale_caltech
 
 
 def costs(data: np.ndarray, lam: float, lams: np.ndarray) -> list[str]:
@@ -19,22 +19,26 @@ def costs(data: np.ndarray, lam: float, lams: np.ndarray) -> list[str]:
         return jnp.sum((sol.V @ (sol.W @ weights)) ** 2) + jnp.sum(sol.E**2)
 
     def seconds(function: Callable) -> float:
-        result, median, _ = compiled_time(jax.jit(function), X, repeats=3 if X.size > 1e5 else 9)
+        result, elapsed = timed(function, X)
         assert all(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(result))
-        return median
+        return elapsed
 
     def memory(max_iter: int) -> int:
         program = jax.jit(jax.grad(lambda X: loss(X, max_iter))).lower(X).compile()
         return getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
 
-    one = seconds(lambda X: jaxlrr.solve(X, lam))
-    others: list[Callable] = [
+    functions: list[Callable] = [
+        lambda X: jaxlrr.solve(X, lam),
         jax.value_and_grad(lambda X: jaxlrr.solve(X, lam).objective),
         jax.value_and_grad(loss),
         lambda X: jaxlrr.solve_path(X, lams),
         lambda X: jax.vmap(lambda lam: jaxlrr.solve(X, lam))(lams),
     ]
-    ratios = [f"{seconds(function) / one:.1f}x" for function in others]
+    programs = [jax.jit(function).lower(X).compile() for function in functions]
+    # They take turns, so that a drift in the machine's speed reaches them all.
+    rounds = [[seconds(program) for program in programs] for _ in range(5 if X.size > 1e5 else 25)]
+    one, *others = np.median(rounds, 0)
+    ratios = [f"{other / one:.1f}x" for other in others]
     return [f"{1000 * one:.0f} ms", *ratios, f"{memory(100_000) / memory(100):.2f}x"]
 
 
