@@ -102,7 +102,7 @@ def minimise(
         objectives = jax.lax.map(lambda i: jax.lax.switch(i, bounds), jnp.arange(len(bounds)))
         Y = problem.dual_point(trial)
         excess = jnp.maximum(1, problem.dual_excess(Y))
-        upper = objectives[_best(objectives)]
+        upper = objectives[_best(objectives, stop.tol)]
         gap = relative_gap(upper, problem.dual_objective(_shrunk(Y, excess)))
         rounding = divide(problem.rounding(trial, upper), upper)
         state = state._replace(objectives=objectives, excess=excess, gap=gap + rounding)
@@ -122,7 +122,7 @@ def minimise(
     status = jnp.where(state.gap <= stop.tol, int(Status.CONVERGED), status)
     status = unless_imprecise(status, state.gap, stop.tol)
 
-    best, trial = _best(state.objectives), state.trial
+    best, trial = _best(state.objectives, stop.tol), state.trial
     candidate = jax.tree.map(
         lambda *x: jax.lax.select_n(best, *jnp.broadcast_arrays(*x)), *problem.candidates(trial)
     )
@@ -180,9 +180,10 @@ def _shrunk(Y: Any, excess: Scalar) -> Any:
     return jax.tree.map(lambda part: part / excess, Y)
 
 
-def _best(objectives: Array) -> Scalar:
-    """The first candidate that is best up to rounding."""
-    return jnp.argmax(objectives <= objectives.min() * (1 + 4 * eps(objectives))).astype(jnp.int32)
+def _best(objectives: Array, tol: Scalar) -> Scalar:
+    """The first candidate that is best up to rounding. A tight ``tol`` allows less of that."""
+    rounding = jnp.clip(tol / 16, 4 * eps(objectives), 16 * eps(objectives))
+    return jnp.argmax(objectives <= objectives.min() * (1 + rounding)).astype(jnp.int32)
 
 
 def _at_penalty(trial: Trial, penalty: Array) -> Blocks:

@@ -147,3 +147,9 @@ def test_a_lam_past_the_last_error_gives_the_closed_form(model, dtype):
     assert sol.iterations == 1
     assert not sol.E.any()
     close(sol.corrected, data, 1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_never_prefers_an_iterate_to_the_closed_form(dtype):
+    problems = np.random.default_rng(0).normal(size=(100, 8, 14)).astype(dtype)
+    assert not any(models.latent_lrr(data, 1e6).E.any() for data in problems)
