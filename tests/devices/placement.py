@@ -10,7 +10,7 @@ import jaxlrr
 from jaxlrr._door import padding
 
 jax.config.update("jax_num_cpu_devices", 2)
-MESH = jax.make_mesh((2,), ("x",))
+MESH = jax.make_mesh((2,), ("x",))  # Explicit since JAX 0.9, and automatic before.
 X = np.random.default_rng(0).normal(size=(12, 12)).astype(np.float32)
 LAMS = np.array([0.1, 0.15, 0.2, 0.25], np.float32)
 
@@ -31,8 +31,10 @@ def loss(X):
 def square_data_with_sharded_columns():
     sharded = put(X, None, "x")
     sol, alone = jaxlrr.solve(sharded, 0.2), jaxlrr.solve(X, 0.2)
-    specs = [tuple(x.sharding.spec) for x in (sol.V, sol.W, sol.AV, sol.E, sol.Z)]
-    assert specs == [("x", None), (None, "x"), (None, None), (None, "x"), (None, "x")], specs
+    specs = [(*x.sharding.spec, None, None)[:2] for x in (sol.V, sol.W, sol.AV, sol.E, sol.Z)]
+    assert specs[:4] == [("x", None), (None, "x"), (None, None), (None, "x")], specs
+    # Both axes of Z are samples. On an automatic mesh, the compiler chooses which to split.
+    assert specs[4] == (None, "x") if MESH.explicit_axes else "x" in specs[4], specs
     close(sol.Z, alone.Z)
     close(sharded - sol.E, sol.corrected)
     close(jaxlrr.affinity(sol), jaxlrr.affinity(alone))
