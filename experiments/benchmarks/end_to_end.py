@@ -82,7 +82,7 @@ def fashion() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["command", "sets", "fashion", "million", "largest"])
-    parser.add_argument("-n", type=int, default=7_000_000, help="the samples of 'largest'")
+    parser.add_argument("-n", type=int, default=7_500_000, help="the samples of 'largest'")
     arguments = parser.parse_args()
     if arguments.part in ("million", "largest"):
         n = 1_000_000 if arguments.part == "million" else arguments.n
