@@ -116,7 +116,7 @@ def minimise(
     unknown = jnp.full(len(jax.eval_shape(problem.candidates, blank)), jnp.nan, stop.tol.dtype)
     history = anderson.begin(start.T, start.memory)
     remembered = () if problem.multipliers_drift else start.T
-    anchor = balance.first_anchor(remembered) if problem.has_flat_pieces else None
+    anchor = balance.first_anchor(remembered) if problem.has_many_scales else None
     state = _State(blank, history, start.penalty, anchor, unknown, unknown[0], unknown[0])
     state, _, iterations, status = iterate(step, state, stop, measure)
     status = jnp.where(state.gap <= stop.tol, int(Status.CONVERGED), status)

@@ -1,9 +1,10 @@
 """The rule for the penalties: each is the way its multiplier has to go, over its block's way.
 
 Those distances are not known. A smooth problem ends in a few steps, so the distances from zero
-serve. With flat pieces they mislead, since a few gross errors hide the many small ones that take
-the steps. There the distances covered lately serve (as in Applegate et al. 2021), unless the
-multipliers drift: a higher penalty would then speed the drift, and so raise itself without end.
+serve. With many scales they mislead, since a few gross errors or strong directions hide the many
+small ones that take the steps. There the distances covered lately serve (as in Applegate et al.
+2021), unless the multipliers drift: a higher penalty would then speed the drift, and so raise
+itself without end.
 """
 
 from typing import NamedTuple

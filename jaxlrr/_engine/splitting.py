@@ -64,6 +64,11 @@ class Splitting(abc.ABC):
         """Whether an l1 norm, or gaps that cost nothing, make it nearly a linear program."""
         return self.error.entrywise or self.missing is not None
 
+    @property
+    def has_many_scales(self) -> bool:
+        """Whether large parts, which settle at once, hide the small ones that take the steps."""
+        return self.has_flat_pieces
+
     @abc.abstractmethod
     def start(self, point: Point | None) -> Start:
         """The state that reproduces ``point``, or a cold one."""

@@ -24,6 +24,8 @@ _SWEEPS = 5
 class _RobustPCA(Splitting):
     """One block, ``D``."""
 
+    has_many_scales = True  # With any error: unlike Z, D has the singular values of the data.
+
     def start(self, point: Point | None) -> Start:
         """From ``D = X``. If its multiplier ``U V^T`` is feasible, that is the optimum."""
         Y = (self.U * (self.s > 0)) @ self.Vt
