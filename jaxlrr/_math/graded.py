@@ -7,10 +7,14 @@ from divided differences. So an older basis serves too, and costs products alone
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlrr._math import matrix_functions
 from jaxlrr._math.linalg import divide, eps, finite, gram_eigh, wide
+from jaxlrr._math.tracing import while_loop
+
+# A Gram matrix resolves a threshold whose square is this many times its rounding error.
+_MARGIN = 1000
 
 
 def threshold(M: Array, t: Array, Q: Array | None, differentiable: bool) -> tuple[Array, Array]:
@@ -23,18 +27,25 @@ def threshold(M: Array, t: Array, Q: Array | None, differentiable: bool) -> tupl
 
 def _singular_vectors(M: Array, t: Array) -> Array:
     """Those of the short side of ``M``, accurate for singular values down to ``t``."""
-    sigma, Q = gram_eigh(wide(M))
-    weak = sigma < eps(M) ** 0.25 * sigma[-1]
 
-    def again() -> Array:
+    def unresolved(state: tuple) -> Array:
+        sigma, _, top = state
+        return (sigma < eps(M) ** 0.25 * top).any() & (t**2 < _MARGIN * eps(M) * top**2)
+
+    def refine(state: tuple) -> tuple:
+        """Decompose again what is weak beside ``top``, the largest value of the last round."""
+        sigma, Q, top = state
+        weak = sigma < eps(M) ** 0.25 * top
         rows = (Q * weak).T @ wide(M)
         G = rows @ rows.T
         # Stand-ins above the weak eigenvalues keep the strong directions in their places.
         stand_ins = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=G.dtype)
-        R = jnp.linalg.eigh(finite(G + jnp.diag(stand_ins)), symmetrize_input=False)[1]
-        return Q @ jnp.where(weak[:, None] & weak, R, jnp.eye(len(G), dtype=G.dtype))
+        squares, R = jnp.linalg.eigh(finite(G + jnp.diag(stand_ins)), symmetrize_input=False)
+        Q = Q @ jnp.where(weak[:, None] & weak, R, jnp.eye(len(G), dtype=G.dtype))
+        return jnp.where(weak, jnp.sqrt(jnp.abs(squares)), sigma), Q, jnp.max(sigma * weak)
 
-    return lax.cond(weak.any() & (t**2 < 300 * eps(M) * sigma[-1] ** 2), again, lambda: Q)
+    sigma, Q = gram_eigh(wide(M))
+    return while_loop(unresolved, refine, (sigma, Q, sigma[-1]))[1]
 
 
 def _threshold_near(M: Array, t: Array, Q: Array) -> Array:
