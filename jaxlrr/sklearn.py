@@ -85,8 +85,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         if k is not None:
             checks.integer(f"n_clusters, for n_samples={X.shape[1]},", k, 1, X.shape[1])
         seed = 0 if state is None else check_random_state(state).randint(2**31 - 1)
-        key = jax.random.PRNGKey(seed)  # The result keeps it, and JAX 0.8 pickles no typed key.
-        self.result_ = result = cluster(X, k, mask=mask, key=key, **options)
+        self.result_ = result = cluster(X, k, mask=mask, key=jax.random.key(seed), **options)
         self.labels_ = np.array(result.labels)
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
         self.outlier_scores_ = np.array(result.outlier_scores)

@@ -67,7 +67,10 @@ class Clustering:
         chosen = {"k": int(self.k), "lam": lam, "normalize": normalize}
         if self.candidates is not None or not self._plan.is_papers:
             chosen |= {"graph": neighbours or "dense", "eigenvectors": eigenvectors}
-        return {**chosen, **dict(self._words), **self._arrays}
+        settings = {**chosen, **dict(self._words), **self._arrays}
+        if "impl" in settings:
+            settings["key"] = jax.random.wrap_key_data(settings["key"], impl=settings.pop("impl"))
+        return settings
 
     def predict(self, X: DataLike, *, mask: Numbers | None = None) -> tuple[Array, Array]:
         """Labels and outlier scores for the columns of ``X``, without solving again.
@@ -103,6 +106,10 @@ def assemble(
 ) -> Clustering:
     """Keep the caller's other arguments with the outcome, for `Clustering.settings`."""
     given = {name: x for name, x in given.items() if x is not None and name != "init"}
+    if "key" in given:  # Keep its parts, since JAX 0.8 pickles no typed key.
+        key = checks.random_key(given["key"])
+        if isinstance(impl := jax.random.key_impl(key), str):  # A custom one has no name.
+            given |= {"key": jax.random.key_data(key), "impl": impl}
     words = {name: x for name, x in given.items() if isinstance(x, str | int | float)}
     arrays = {name: x for name, x in given.items() if name not in words}
     if request.A is not None:

@@ -60,6 +60,14 @@ def test_new_samples_get_labels_and_comparable_scores():
         fitted.predict(DIRTY.T)
 
 
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_a_result_keeps_its_key_through_a_pickle(impl):
+    key = jax.random.key(7, impl=impl)
+    result = pickle.loads(pickle.dumps(jaxlrr.cluster(X, 3, 2.0, key=key)))
+    assert result.settings["key"] == key
+    assert jaxlrr.cluster(X, **result.settings).labels.tolist() == TRUTH.tolist()
+
+
 def test_vmap_over_lam_under_jit_equals_separate_calls():
     lams = np.r_[1e-6, -1, np.geomspace(0.2, 5, 14)]
     stacked = jax.jit(jax.vmap(lambda lam: jaxlrr.cluster(X, 3, lam)))(lams)
