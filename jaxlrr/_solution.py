@@ -139,6 +139,12 @@ class SparseSolution(DenseSolution):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
+class RobustSolution(Solution):
+    """A solution of robust PCA, whose affinity leaves out the noise in ``D = AV @ W``."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class LatentSolution(Solution):
     """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors."""
 

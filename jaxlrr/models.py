@@ -48,6 +48,10 @@ def rpca(
     ``corrected`` is ``D``. The paper compares ``error="l1"`` and ``error="l21"``. With a
     ``mask``, only the observed entries have an error, and ``D`` fills the gaps.
 
+    ``Z`` projects on all the rows of ``D``. Cluster on the solution and not on ``Z``: its
+    `jaxlrr.affinity` takes a direction for noise if it is weaker than both ``||E||_F`` and 1e-4 of
+    the strongest.
+
     >>> E = rpca([[1.0, 1.0, 1.0], [1.0, 1.0, 1.0], [1.0, 1.0, 9.0]], lam=0.5).E
     >>> E[2].round(1).tolist() == [0.0, 0.0, 8.0]
     True

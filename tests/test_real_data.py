@@ -28,6 +28,18 @@ def test_the_default_solver_on_the_155(sequences):
     assert mean_error([x for name, x in sequences.items() if name != "dancing"], lam=2) <= 1.9
 
 
+@pytest.mark.parametrize(("error", "dtype"), [("l1", np.float32), ("l21", np.float64)])
+def test_rpca_converges_soon_on_motions_and_clusters_them(sequences, error, dtype):
+    errors = []
+    for name in ("1R2RC", "1R2TCR", "1RT2TCRT_B_g23", "2RT3RCT_A_g12", "cars3"):
+        X, labels = sequences[name]
+        lam = X.shape[1] ** -0.5 if error == "l1" else 0.32
+        sol = jaxlrr.models.rpca(X.astype(dtype), lam, error=error, max_iter=600)
+        assert sol.converged
+        errors.append(segmentation_error(labels, jaxlrr.spectral_clustering(sol, labels.max())))
+    assert np.mean(errors) < 0.15  # With every direction of D, l1 has about 0.4.
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_yale_caltech(data, dtype):
     X, labels = jaxlrr.io.load(data / "faces/yale_caltech.npz")

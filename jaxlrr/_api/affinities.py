@@ -5,16 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxlrr._api.requests import request
-from jaxlrr._clustering.embedding import Factors, embedding, kernel
+from jaxlrr._clustering.embedding import Factors, embedding, kernel, without_noise
 from jaxlrr._door import checks, door
 from jaxlrr._math.linalg import nan_unless
 from jaxlrr._math.programs import compiled
 from jaxlrr._problems import route
 from jaxlrr._problems.frame import Request
-from jaxlrr._solution import Solution, SparseSolution
+from jaxlrr._solution import RobustSolution, Solution, SparseSolution
 from jaxlrr._types import Affinity, DataLike, Numbers, Scalar, ScalarLike
 
 _INSTEAD = "Use jaxlrr.cluster, which never forms it, or raise max_entries."
+
+_without_noise = door(compiled(without_noise))
 
 
 def affinity(
@@ -66,15 +68,21 @@ def relaxed_affinity(
     return _relaxed_affinity(checked, power, smoothing, n)
 
 
+def check_single(sol: Solution) -> None:
+    """Refuse a stack of solutions."""
+    if sol.W.ndim != 2:
+        raise ValueError(f"sol is a stack of {sol.W.shape[:-2]} solutions: use jax.vmap over it")
+
+
 def factors(sol: Solution | Numbers) -> Factors:
     """The checked factors of a single solution, or of a plain ``Z``."""
     if not isinstance(sol, Solution):
         Z = checks.matrix("Z", sol)
         # Z and its transpose swap their singular vectors, and a square Z needs the left ones.
         return Factors(None, Z.T if len(Z) == Z.shape[1] else Z)
-    if sol.W.ndim != 2:
-        raise ValueError(f"sol is a stack of {sol.W.shape[:-2]} solutions: use jax.vmap over it")
-    return Factors(sol.V if len(sol.V) == sol.W.shape[1] else None, sol.W)
+    check_single(sol)
+    W = _without_noise(sol) if isinstance(sol, RobustSolution) else sol.W
+    return Factors(sol.V if len(sol.V) == W.shape[1] else None, W)
 
 
 @door

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._api.affinities import affinity, factors
+from jaxlrr._api.affinities import affinity, check_single, factors
 from jaxlrr._clustering.cut import EMBEDDINGS, normalised_cut, renumbered, width_for
 from jaxlrr._clustering.eigenvectors import Spectrum, degrees, dense_spectrum, embedded_spectrum
 from jaxlrr._clustering.embedding import Factors, embedding
@@ -68,7 +68,7 @@ def outlier_scores(sol: Solution, rule: str = "error") -> PerSample:
     """
     if not isinstance(sol, Solution):
         raise TypeError(f"sol must be a Solution, but got {type(sol).__name__}")
-    factors(sol)  # Refuses a stack of solutions.
+    check_single(sol)
     if checks.option("rule", rule, ("error", "degree")) == "error":
         return _error_lengths(sol.E)
     return _isolation(_graph(sol)[0], checks.random_key(None))

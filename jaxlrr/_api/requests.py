@@ -15,7 +15,7 @@ from jaxlrr._problems.algorithm_1 import algorithm_1
 from jaxlrr._problems.frame import Model, Request
 from jaxlrr._problems.lrr import lrr
 from jaxlrr._problems.penalised import penalised_lrr
-from jaxlrr._solution import DenseSolution, Solution
+from jaxlrr._solution import DenseSolution, RobustSolution, Solution
 from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
 
 _METHODS = {
@@ -99,7 +99,8 @@ answer = door(route.solution)
 
 
 def _check_init(init: object, d: int, n: int, m: int) -> None:
-    if not isinstance(init, Solution) or type(init) not in (Solution, DenseSolution):
+    usable = Solution, DenseSolution, RobustSolution
+    if not isinstance(init, Solution) or type(init) not in usable:
         raise TypeError(f"init must be a Solution from solve, but got {type(init).__name__}")
     if init.E.shape != (d, n) or init.V.shape[:-1] != (m,):
         raise ValueError(

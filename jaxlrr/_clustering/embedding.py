@@ -4,13 +4,14 @@ from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlrr._math.linalg import nan_unless, peak
+from jaxlrr._math.linalg import divide, nan_unless, norm, peak
 from jaxlrr._math.matrix_functions import gram_function
+from jaxlrr._solution import RobustSolution
 from jaxlrr._types import Coordinates, Scalar
 
-# Singular values of Z below this fraction of the largest are dropped.
+# Singular values of Z, or of robust PCA's D, below this fraction of the largest are dropped.
 _RANK_CUT = 1e-4
 # Rows of the embedding with a squared length below this fraction of the largest are not
 # stretched to unit length. An outlier's row is zero but for the solver's error, and stays so.
@@ -43,6 +44,22 @@ def embedding(Z: Factors, smoothing: Scalar | None = None, n: int = 1) -> Rows:
     lift = 0 if smoothing is None else smoothing**2 * squares.sum() / n
     squares = jnp.maximum(squares, _ROW_FLOOR * squares.max()) + lift
     return rows / jnp.sqrt(jnp.where(squares == 0, 1, squares)) * nan_unless(jnp.isfinite(W).all())
+
+
+def without_noise(sol: RobustSolution) -> Coordinates:
+    """``W`` without the directions of ``D`` that are under both the rank cut and the error.
+
+    On noisy data the optimal ``D`` keeps many faint directions, and ``Z = V V^T`` would give each
+    the weight of a real one.
+    """
+    unit = peak(sol.AV)
+    G = (sol.AV / unit).T @ (sol.AV / unit)  # Diagonal: the squared singular values of D.
+    squares = lax.stop_gradient(jnp.diag(G))
+    floor = jnp.minimum(_RANK_CUT**2 * squares.max(), norm(sol.E / unit) ** 2)
+    kept = (squares > floor).astype(G.dtype)
+    # Zero, but with the derivative by which kept and dropped directions turn into each other.
+    turn = divide(kept[:, None] - kept, squares[:, None] - squares) * (G - lax.stop_gradient(G))
+    return (jnp.diag(kept) + turn) @ sol.W
 
 
 def quarter_root(W: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxlrr._math.linalg import divide, eps, norm, spectral_norm, wide
 from jaxlrr._math.matrix_functions import exact_decomposition
 from jaxlrr._math.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._problems.closed_forms import pseudoinverse
-from jaxlrr._solution import Report, Solution, Status
+from jaxlrr._solution import Report, RobustSolution, Solution, Status
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
 _SWEEPS = 5
@@ -89,11 +89,11 @@ def _row_space(D: Data) -> Solution:
     return dataclasses.replace(clean, AV=clean.AV * data.data_unit)
 
 
-def rpca(task: Task, init: Point | None, stop: Stop) -> Solution:
+def rpca(task: Task, init: Point | None, stop: Stop) -> RobustSolution:
     """Minimise ``||D||_* + lam g(E)`` subject to ``X = D + E``."""
     ((D,), E, Y), report = optimum(_RobustPCA, task, init, stop)
     clean = _row_space(D)
-    return Solution(clean.V, clean.W, clean.AV, E, Y, *report)
+    return RobustSolution(clean.V, clean.W, clean.AV, E, Y, *report)
 
 
 def pca(task: Task, init: Point | None, stop: Stop) -> Solution:

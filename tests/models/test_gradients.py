@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxlrr import models
+from jaxlrr import affinity, models
 from tests.oracles import central_difference, subspaces
 
 DATA = {
@@ -39,3 +39,21 @@ def test_gradients_against_central_differences(name, shape):
     along_lam = central_difference(lambda lam: loss((X, lam))[0], lam, 1.0, 1e-6)
     assert np.sum(by_X * direction) == pytest.approx(along_X, rel=1e-4)
     assert by_lam == pytest.approx(along_lam, rel=1e-4)
+
+
+def test_the_gradient_of_an_affinity_that_leaves_out_directions():
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.normal(size=(size, 4)))[0] for size in (8, 14))
+    # The rank cut falls between two directions of D that are close.
+    X = (U * [1, 0.5, 1.5e-4, 0.7e-4]) @ V.T
+    X[0, 0] += 0.1
+    weights = rng.normal(size=(14, 14))
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(X):
+        return jnp.sum(weights * affinity(models.rpca(X, 0.7, tol=1e-10)))
+
+    direction = U @ rng.normal(size=(4, 4)) @ V.T  # A higher rank would lie across a kink.
+    expected = central_difference(lambda X: loss(X)[0], X, direction, 1e-8)
+    assert np.sum(loss(X)[1] * direction) == pytest.approx(expected, rel=1e-3)

@@ -25,6 +25,23 @@ def test_rpca_against_cvxpy(X, error):
     close(sol.Z, projector(sol.corrected.T, 1e-10), 1e-8)
 
 
+def test_the_affinity_of_rpca_leaves_out_the_noise_that_the_optimum_keeps():
+    clean = subspaces(d=20, each=10)[0]
+    X = subspaces(d=20, each=10, noise=2e-5)[0]
+    X[0, 0] += 1
+    sol = models.rpca(X, 0.5, tol=1e-8)
+    assert sol.converged
+    assert np.trace(sol.Z) > 10
+    close(sol.Z, projector(sol.corrected.T, 1e-12), 1e-6)
+    close(jaxlrr.affinity(sol), jaxlrr.affinity(projector(clean.T)), 1e-3)
+
+
+def test_the_affinity_of_rpca_keeps_a_faint_subspace_of_clean_data():
+    X, truth = subspaces(d=20, each=10)
+    sol = models.rpca(X * np.where(truth == 2, 1e-5, 1), 2.0)
+    close(jaxlrr.affinity(sol), jaxlrr.affinity(projector(X.T)), 1e-6)
+
+
 @shapes
 def test_latent_lrr_against_cvxpy(X):
     Z, L = cp.Variable((X.shape[1],) * 2), cp.Variable((len(X),) * 2)
