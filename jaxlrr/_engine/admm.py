@@ -23,6 +23,9 @@ from jaxlrr._math.tracing import varying_alike, while_loop
 from jaxlrr._solution import Report, Status
 from jaxlrr._types import Blocks, Scalar
 
+# The penalties stay as they are near the end, but not above this gap: a poor one can stall there.
+_CLOSE = 4e-4
+
 
 class _State(NamedTuple):
     trial: Trial
@@ -90,7 +93,7 @@ def minimise(
         balanced = jnp.clip(balanced, start.penalty * 1e-6, start.penalty * 1e6)
         # A new penalty costs the history, so it must differ much, with some way still to go.
         change = jnp.abs(jnp.log(balanced / trial.penalty)).max() > 0.35
-        change &= ~(state.gap <= 4 * stop.tol)
+        change &= ~(state.gap <= jnp.minimum(4 * stop.tol, _CLOSE))
         history = anderson.restart_if(change, state.history, _at_penalty(trial, balanced))
         penalty = jnp.where(change, balanced, trial.penalty)
         return state._replace(history=history, penalty=penalty, anchor=anchor)
