@@ -40,6 +40,14 @@ def test_rpca_converges_soon_on_motions_and_clusters_them(sequences, error, dtyp
     assert np.mean(errors) < 0.15  # With every direction of D, l1 has about 0.4.
 
 
+def test_a_loose_gap_is_reached_sooner_and_still_shows_the_errors(sequences):
+    X = sequences["1R2TCR"][0]
+    for error, lam in (("l1", X.shape[1] ** -0.5), ("l21", 0.32)):
+        loose, tight = (jaxlrr.models.rpca(X, lam, error=error, tol=tol) for tol in (1e-3, 1e-4))
+        assert loose.iterations <= tight.iterations
+        assert loose.E.any()
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_yale_caltech(data, dtype):
     X, labels = jaxlrr.io.load(data / "faces/yale_caltech.npz")

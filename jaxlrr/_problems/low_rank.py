@@ -48,8 +48,12 @@ class _RobustPCA(Splitting):
         return (D,), Q
 
     def candidates(self, trial: Trial) -> list[Blocks]:
-        """The data and the thresholded iterate, because ``Z`` needs the exact rank of ``D``."""
-        return [(self.X, jnp.zeros_like(self.X)), (trial.second[0], self.X - trial.second[0])]
+        """The data and the thresholded iterate, because ``Z`` needs the exact rank of ``D``.
+
+        The data is within a loose gap even if it has errors, so it serves only when none is found.
+        """
+        first = jnp.where(jnp.all(trial.first.blocks[0] == self.X), self.X, trial.second[0])
+        return [(D, self.X - D) for D in (first, trial.second[0])]
 
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return nuclear_bound(unknowns[0], trial.vectors)
