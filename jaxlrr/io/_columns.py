@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 
+from jaxlrr.io import _guesses
 from jaxlrr.io._budget import FileError
-from jaxlrr.io._cells import MISSING, is_numeric, is_text_column, whole
+from jaxlrr.io._cells import is_numeric, is_text_column, whole
 from jaxlrr.io._contents import Note
 from jaxlrr.io._labels import is_label_name
 from jaxlrr.io._text import Row
@@ -15,8 +16,6 @@ _INDEX_NAME = re.compile(
 )
 # A number that is refused for its spelling or its unit, and so is no identifier.
 _QUANTITY = re.compile(r"\W{0,2}\d([\d.,'\s]*\d)?([eE][-+]?\d+)?\s?[^\d.]{0,6}")
-#: How one-hot columns are written.
-ONE, ZERO = ("1", "1.0", "True", "TRUE"), ("0", "0.0", "False", "FALSE")
 # With fewer rows than this, the values of a column say nothing of its role.
 _ENOUGH = 6
 
@@ -35,10 +34,6 @@ class Columns:
         every = enumerate(zip(*(row.cells for row in rows), strict=True))
         self.cells = {j: list(cells) for j, cells in every if names[j] or any(cells)}
         self.enough = len(rows) >= _ENOUGH and not are_samples
-        self.integral = {
-            j: all(whole(cell) is not None or cell.lower() in MISSING for cell in cells)
-            for j, cells in self.cells.items()
-        }
 
     def roles(
         self, labels: str | int | bool | None, ignore: Sequence[str | int] | None
@@ -51,18 +46,21 @@ class Columns:
         words = [j for j in left if is_text_column(self.rows, j) or self._is_text_identifier(j)]
         named = [j for j in left if self._is_named_as_labels(j)]
         likely = [j for j in left if is_label_name(self.names[j], True) and self._has_classes(j)]
-        one_hot = self._one_hot(left)
+        stems = {j: re.split(r"[ _.=-]|\d", self.names[j])[0] for j in left}  # As in class_a.
+        one_hot = _guesses.one_hot(self._of([j for j in left if is_label_name(stems[j])]))
         features = [j for j in left if j not in (*words, *named, *likely, *one_hot)]
-        if ignore is None and len(features) > 1 and self._is_counter(features):
-            self._say(features.pop(0), "an identifier", "if it is a feature, pass ignore=()")
+        if ignore is None and self.enough:
+            features = self._without_identifiers(features)
 
         found = given
         if not given and labels is not False:
-            classes = [j for j in words if not self._is_text_identifier(j)]
+            dummies = _guesses.one_hot(self._of(left)) if self.enough else []
+            dummies = dummies if set(features) - set(dummies) else []
+            classes = [j for j in words if not (self._is_text_identifier(j) or j in dummies)]
             found = self._only(named or classes) or one_hot or self._only(likely)
-            if not found and (found := self._unlike_the_rest(features)):
-                features.remove(found[0])
-                self._say(found[0], "the labels", "if it is a feature, pass labels=False")
+            if not found and self.enough:
+                found = self._guess_labels(features, dummies)
+                features = [j for j in features if j not in found]
         for j in likely:
             if j not in (*found, *words, *named, *one_hot):
                 if ignore is None and labels is not False:
@@ -108,17 +106,6 @@ class Columns:
             return False
         return 2 * sum(is_numeric(x) or bool(_QUANTITY.fullmatch(x)) for x in cells) < len(cells)
 
-    def _is_counter(self, features: list[int]) -> bool:
-        """A first column that counts, or is of distinct whole numbers beside fractions."""
-        numbers = {x for x in map(whole, self.cells[features[0]]) if x is not None}
-        if not self.enough or len(numbers) < len(self.rows):
-            return False
-        counts = list(map(whole, self.cells[features[0]])) == list(
-            range(min(numbers), min(numbers) + len(numbers))
-        )
-        others = [j for j in features[1:] if not self._has_classes(j)]
-        return counts or (len(others) > 2 and not any(self.integral[j] for j in others))
-
     def _is_named_as_labels(self, j: int) -> bool:
         if not is_label_name(self.names[j]):
             return False
@@ -129,29 +116,27 @@ class Columns:
         return not is_coordinate and None not in map(whole, numbers)
 
     def _has_classes(self, j: int) -> bool:
-        count = len(set(self.cells[j]))
-        return (
-            self.enough
-            and self.integral[j]
-            and all(self.cells[j])
-            and 2 <= count <= len(self.rows) / 2
-        )
+        return self.enough and _guesses.has_classes(self.cells[j])
 
-    def _one_hot(self, columns: list[int]) -> list[int]:
-        """Columns such as ``class_a`` and ``class_b``, with a single 1 in each row."""
-        found = [j for j in columns if is_label_name(re.split(r"[ _.=-]|\d", self.names[j])[0])]
-        found = [j for j in found if set(self.cells[j]) <= set(ONE + ZERO)]
-        single = all(sum(row.cells[j] in ONE for j in found) == 1 for row in self.rows)
-        return found if len(found) > 1 and single else []
+    def _of(self, columns: list[int]) -> _guesses.Cells:
+        return {j: self.cells[j] for j in columns}
 
-    def _unlike_the_rest(self, features: list[int]) -> list[int]:
-        """A column of classes that alone is whole, or alone has no name like ``f1`` and ``f2``."""
-        stems = {j: self.names[j].rstrip("0123456789x.") for j in features}
-        integral = [j for j in features if self.integral[j]]
-        for j in (features[-1], features[0], *integral[:1]) if len(features) > 2 else ():
-            others = {stems[other] for other in features if other != j}
-            if self._has_classes(j) and (
-                integral == [j] or (len(others) == 1 and stems[j] not in others)
-            ):
-                return [j]
-        return []
+    def _without_identifiers(self, features: list[int]) -> list[int]:
+        counters, doubtful = _guesses.identifiers(self._of(features))
+        for j in counters:
+            self._say(j, "an identifier", "if it is a feature, pass ignore=()")
+        for j in doubtful:
+            self._say(j, "a feature", f"if it is an identifier, pass ignore={self._name(j)!r}")
+        return [j for j in features if j not in counters]
+
+    def _guess_labels(self, features: list[int], one_hot: list[int]) -> list[int]:
+        rest = self._of([j for j in features if j not in one_hot])
+        if (j := _guesses.class_column(rest, self.names)) is not None:
+            self._say(j, "the labels", "if it is a feature, pass labels=False")
+            return [j]
+        if one_hot:
+            self.note(
+                f"columns {self._name(one_hot[0])!r} to {self._name(one_hot[-1])!r} were taken as "
+                "one-hot labels: if they are not, pass labels=False"
+            )
+        return one_hot

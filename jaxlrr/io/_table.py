@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxlrr.io import _cells, _text
 from jaxlrr.io._budget import Budget, FileError
-from jaxlrr.io._columns import ONE, Columns
+from jaxlrr.io._columns import Columns
 from jaxlrr.io._contents import Loaded, Note
+from jaxlrr.io._guesses import ONE
 from jaxlrr.io._header import header_and_body
 from jaxlrr.io._labels import Size, tidy
 from jaxlrr.io._select import Options

@@ -65,6 +65,7 @@ def test_labels_and_identifiers_by_name(extra):
         (FEATURES | {"cultivar": LABELS}, True, "'cultivar' .* the labels", {"labels": False}),
         (FEATURES | {"last": LABELS}, False, "column 5 .* the labels", {"labels": False}),
         ({"t": range(12), **FEATURES, "y": LABELS}, True, "'t' .* identifier", {"ignore": ()}),
+        (FEATURES | {"t": range(720, 0, -60), "y": LABELS}, True, "identifier", {"ignore": ()}),
     ],
 )
 def test_a_guess_is_said_with_the_option_that_changes_it(columns, header, said, option):
@@ -72,6 +73,39 @@ def test_a_guess_is_said_with_the_option_that_changes_it(columns, header, said, 
     with pytest.warns(UserWarning, match=f"{said}.*{next(iter(option))}="):
         check(load("t.csv"))
     assert len(load("t.csv", **option).X) == 6
+
+
+def test_a_shuffled_count_does_not_hide_the_labels_beside_it():
+    extra = {"patient": 100 + np.arange(12) * 5 % 12, "outcome": LABELS}
+    with pytest.warns(UserWarning, match="'patient' .* identifier|'outcome' .* the labels"):
+        check(load(write("t.csv", text(FEATURES | extra))))
+
+
+def test_a_possible_identifier_stays_a_feature_and_is_named():
+    write("t.csv", text(FEATURES | {"accession": np.arange(12) ** 3, "label": LABELS}))
+    with pytest.warns(UserWarning, match="a feature.*ignore='accession'"):
+        assert len(load("t.csv").X) == 6
+    check(load("t.csv", ignore="accession"))
+
+
+@pytest.mark.parametrize("kind", [int, bool])
+def test_one_hot_columns_under_any_names(kind):
+    hot = {name: (i + 1 == LABELS).astype(kind) for i, name in enumerate(["cat", "dog", "owl"])}
+    with pytest.warns(UserWarning, match="'cat' to 'owl' .* one-hot.*labels=False"):
+        check(load(write("t.csv", text(FEATURES | hot))), LABELS - 1)
+
+
+@pytest.mark.parametrize("place", [0, 5])
+def test_labels_among_whole_features(place):
+    pixels = np.random.default_rng(0).integers(0, 17, (120, 5))
+    pixels[:, -1] = np.arange(120) < 4  # A corner is nearly always dark, and is no class.
+    np.savetxt("t.csv", pixels, "%d", ",")
+    assert load("t.csv").labels is None
+    np.savetxt("t.csv", np.insert(pixels, place, np.tile(LABELS, 10), 1), "%d", ",")
+    with pytest.warns(UserWarning, match=f"column {place} .* the labels"):
+        loaded = load("t.csv")
+    np.testing.assert_array_equal(loaded.X, pixels.T)
+    np.testing.assert_array_equal(loaded.labels, np.tile(LABELS, 10))
 
 
 def test_headers_of_numbers_and_in_comments():
