@@ -57,10 +57,14 @@ class Columns:
             dummies = _guesses.one_hot(self._of(left)) if self.enough else []
             dummies = dummies if set(features) - set(dummies) else []
             classes = [j for j in words if not (self._is_text_identifier(j) or j in dummies)]
+            constant = [j for j in classes if self.enough and len(set(self.cells[j])) == 1]
+            classes = [j for j in classes if j not in constant]
             found = self._only(named or classes) or one_hot or self._only(likely)
             if not found and self.enough:
-                found = self._guess_labels(features, dummies)
+                found = self._guess_labels(features, dummies, constant)
                 features = [j for j in features if j not in found]
+            elif classes and not named and self.enough:
+                self._name_rival(found[0], features)
         for j in likely:
             if j not in (*found, *words, *named, *one_hot):
                 if ignore is None and labels is not False:
@@ -129,7 +133,14 @@ class Columns:
             self._say(j, "a feature", f"if it is an identifier, pass ignore={self._name(j)!r}")
         return [j for j in features if j not in counters]
 
-    def _guess_labels(self, features: list[int], one_hot: list[int]) -> list[int]:
+    def _name_rival(self, labels: int, features: list[int]) -> None:
+        if (j := _guesses.class_column(self._of(features), self.names)) is not None:
+            role = f"the labels, and {self._name(j)!r} as a feature"
+            self._say(labels, role, f"if that holds the labels, pass labels={self._name(j)!r}")
+
+    def _guess_labels(
+        self, features: list[int], one_hot: list[int], constant: list[int]
+    ) -> list[int]:
         rest = self._of([j for j in features if j not in one_hot])
         if (j := _guesses.class_column(rest, self.names)) is not None:
             self._say(j, "the labels", "if it is a feature, pass labels=False")
@@ -139,4 +150,8 @@ class Columns:
                 f"columns {self._name(one_hot[0])!r} to {self._name(one_hot[-1])!r} were taken as "
                 "one-hot labels: if they are not, pass labels=False"
             )
-        return one_hot
+            return one_hot
+        if len(constant) == 1:
+            self._say(constant[0], "the labels of one class", "if it is not, pass labels=False")
+            return constant
+        return []

@@ -81,6 +81,22 @@ def test_a_shuffled_count_does_not_hide_the_labels_beside_it():
         check(load(write("t.csv", text(FEATURES | extra))))
 
 
+def test_a_constant_word_is_the_last_choice_for_labels():
+    table = FEATURES | {"site": ["north"] * 12}
+    check(load(write("t.csv", text(table | {"bird": ["owl", "tit"] * 6}))), ["owl", "tit"] * 6)
+    with pytest.warns(UserWarning, match="'cultivar' .* the labels"):
+        check(load(write("t.csv", text(table | {"cultivar": LABELS}))))
+    with pytest.warns(UserWarning, match="'site' .* one class.*labels=False"):
+        check(load(write("t.csv", text(table))), ["north"] * 12)
+
+
+def test_numbered_classes_beside_a_column_of_words_are_named():
+    write("t.csv", text(FEATURES | {"site": ["north", "south"] * 6, "cultivar": LABELS}))
+    with pytest.warns(UserWarning, match="'site' .* the labels.*labels='cultivar'"):
+        load("t.csv")
+    check(load("t.csv", labels="cultivar"))
+
+
 def test_a_possible_identifier_stays_a_feature_and_is_named():
     write("t.csv", text(FEATURES | {"accession": np.arange(12) ** 3, "label": LABELS}))
     with pytest.warns(UserWarning, match="a feature.*ignore='accession'"):
