@@ -71,6 +71,9 @@ class Columns:
                     self._say(j, "a grouping", "if it is a feature, pass ignore=()")
                 else:
                     features.append(j)
+        for j in words:
+            if j not in found and set(self.cells[j]) <= {*_guesses.ONE, *_guesses.ZERO}:
+                self._say(j, "words, and left out", "if it is a feature, save it as 0 and 1")
         return sorted(features), found
 
     def index(self, option: str, chosen: str | int) -> int:

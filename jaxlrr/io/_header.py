@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 
 from jaxlrr.io._budget import FileError
-from jaxlrr.io._cells import MISSING, NUMBER, is_numeric, is_text_column, value
+from jaxlrr.io._cells import MISSING, NUMBER, is_numeric, is_text_column, value, whole
 from jaxlrr.io._columns import is_index
 from jaxlrr.io._contents import Note
 from jaxlrr.io._labels import is_label_name
@@ -20,7 +20,7 @@ def header_and_body(
         rows = rows[1:]
     if header is None and rows:
         header = _is_header(rows[0], rows[1:])
-        if not header and (header := _is_axis(rows[0], rows[1:])):
+        if not header and (header := _is_numeric_header(rows[0], rows[1:])):
             note(f"row {rows[0].line} was taken as a header: if it is a sample, pass header=False")
     names, rows = (rows[0].cells, rows[1:]) if header and rows else ([], rows)
     if not rows:
@@ -83,15 +83,21 @@ def _is_total(row: Row, above: list[Row]) -> bool:
     return bool(words and above) and not any(x.lower() in words for y in above for x in y.cells)
 
 
-def _is_axis(row: Row, below: list[Row]) -> bool:
-    """Whether the numbers run as wavelengths or times do, and as those below them do not."""
+def _is_numeric_header(row: Row, below: list[Row]) -> bool:
+    """Whether the numbers look like wavelengths, times or codes, and those below them do not."""
+    own, *others = [list(filter(is_numeric, x.cells)) for x in (row, *below[:100])]
+    if len(own) < 4 or len(others) < 3:
+        return False
+    codes = set(map(whole, own))
+    fractions = [whole(cell) is None for other in others for cell in other]
+    if None not in codes and len(codes) == len(own) and sum(fractions) > 0.75 * len(fractions):
+        return True
+    return _order(own) > max(map(_order, others))
 
-    def order(row: Row) -> int:
-        """2 for even steps, 1 for many steps in one direction, or else 0."""
-        steps = np.diff([value(cell) for cell in row.cells if is_numeric(cell)])
-        if len(steps) < 3 or not ((steps > 0).all() or (steps < 0).all()):
-            return 0
-        return 2 if np.ptp(steps) <= 0.05 * abs(steps[0]) else int(len(steps) >= 7)
 
-    own, others = order(row), below[:100]
-    return own > 0 and len(others) > 2 and all(order(other) < own for other in others)
+def _order(numbers: list[str]) -> int:
+    """2 for even steps, 1 for many steps in one direction, or else 0."""
+    steps = np.diff(list(map(value, numbers)))
+    if len(steps) < 3 or not ((steps > 0).all() or (steps < 0).all()):
+        return 0
+    return 2 if np.ptp(steps) <= 0.05 * abs(steps[0]) else int(len(steps) >= 7)

@@ -124,10 +124,27 @@ def test_labels_among_whole_features(place):
     np.testing.assert_array_equal(loaded.labels, np.tile(LABELS, 10))
 
 
-def test_headers_of_numbers_and_in_comments():
-    write("t.csv", text(dict(zip([400, 410.1, 420, 430, 440], X, strict=True))))
+def test_a_column_of_true_and_false_is_not_dropped_in_silence():
+    with pytest.warns(UserWarning, match="'wet' .* left out"):
+        check(load(write("t.csv", text(FEATURES | {"wet": X[0] > 0, "label": LABELS}))))
+
+
+@pytest.mark.parametrize(
+    "names", [[400, 410.1, 420, 430, 440], [125, 250, 500, 1000, 2000], [7157, 672, 1956, 5, 88]]
+)
+def test_headers_of_numbers(names):
+    write("t.csv", text(dict(zip(names, X, strict=True))))
     with pytest.warns(UserWarning, match="header=False"):
         check(load("t.csv"), None)
+
+
+def test_a_first_sample_of_whole_numbers_is_no_header():
+    for table in (np.vstack([[1, 0, 0, 0, 0], X.T]), (1000 * X.T).round()):
+        np.savetxt("t.csv", table, "%g", ",")
+        np.testing.assert_array_equal(load("t.csv", ignore=()).X, table.T)
+
+
+def test_a_header_in_a_comment():
     np.savetxt("t.txt", np.c_[LABELS, X.T], header="made yesterday\nlabel a b c d e")
     check(load("t.txt"))
 
