@@ -94,6 +94,12 @@ def test_a_cube_is_scored_on_its_labelled_pixels_and_drawn_as_maps(table, capsys
         close(saved["corrected"] + saved["E"], X.T.reshape(5, 6, 20), 1e-12)
 
 
+def test_one_class_and_one_outlier_are_counted_in_the_singular(table, capsys):
+    np.savez("cube.npz", scene=X.T.reshape(5, 6, 20), gt=(np.arange(30) == 7).reshape(5, 6) * 1)
+    main(["outliers", "cube.npz"])
+    assert "labels of 1 class and 1 outlier\n" in capsys.readouterr().out
+
+
 def test_outliers_reports_and_writes(table, capsys):
     data, truth = subspaces(d=20, each=9, noise=0.02, outliers=3)
     np.savez("dirty.npz", X=data, y=truth)

@@ -17,8 +17,10 @@ def description(source: Source) -> str:
     if truth is None:
         return ", ".join([*parts, "no labels"])
     outliers, unlabelled = np.sum(truth == -1), np.sum(~source.scored)
-    classes = f"labels of {len(np.unique(truth[source.scored])) - (outliers > 0)} classes"
-    parts.append(classes + (f" and {outliers} outliers" if outliers else ""))
+    classes = len(np.unique(truth[source.scored])) - (outliers > 0)
+    parts.append(f"labels of {classes} {'class' if classes == 1 else 'classes'}")
+    if outliers:
+        parts[-1] += f" and {outliers} {'outlier' if outliers == 1 else 'outliers'}"
     return ", ".join(parts + ([f"{unlabelled} unlabelled"] if unlabelled else []))
 
 
