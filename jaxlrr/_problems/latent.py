@@ -7,14 +7,17 @@ from jaxlrr._engine.implicit import optimum, turning
 from jaxlrr._engine.loop import Stop
 from jaxlrr._engine.splitting import Trial
 from jaxlrr._engine.task import Point, Task
-from jaxlrr._math.linalg import eps, norm, split
+from jaxlrr._math.linalg import divide, eps, norm, split
 from jaxlrr._problems.projection import Projection
 from jaxlrr._solution import LatentSolution
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
 
 class _Latent(Projection):
-    """The unknowns ``(W, K)``, with ``L = K U^T``, tied by ``X = U S W + K S V^T + E``."""
+    """The unknowns ``(W, K)``, with ``L = K U^T``, tied by ``X = U S W + K S V^T + E``.
+
+    ``S`` weighs ``Y V`` as it does ``U^T Y``, so that is kept too, in d rows between the two.
+    """
 
     count = 2
 
@@ -22,24 +25,36 @@ class _Latent(Projection):
         return super().misfit(unknowns) - (unknowns[1] * self.s.T) @ self.Vt
 
     def adjoint(self, Y: Array) -> Blocks:
-        return *super().adjoint(Y), (Y[: len(self.X)] @ self.Vt.T) * self.s.T
+        d, r = self.U.shape
+        return *super().adjoint(Y), Y[d : 2 * d, :r] * self.s.T
+
+    def stacked(self, Y: Data) -> Array:
+        return _stack(Y, Y @ self.Vt.T, self.U.T @ Y)
 
     def project(self, T: Blocks, rest: Data, penalty: Array, ridge: Scalar) -> Array:
         # The projection is diagonal in U on the left and in V on the right.
         left, right = self.s**2 / penalty[0], self.s.T**2 / penalty[1]
 
-        def solve(M: Array, ridge: Array) -> Array:
+        def solve(M: Array, KS: Array, ridge: Array) -> tuple[Array, Array]:
+            """``Y`` and ``Y V`` for ``M - KS V^T``, which, if formed, loses the weak directions."""
             along, across = split(self.Vt.T, M.T)
-            Y = (along.T / (right + ridge)) @ self.Vt
-            return Y if len(self.s) == M.shape[1] else Y + across.T / ridge
+            YV = (along.T - KS) / (right + ridge)
+            Y = YV @ self.Vt
+            return (Y if len(self.s) == M.shape[1] else Y + across.T / ridge), YV
 
-        inside, outside = split(self.U, self.misfit(T) - rest)
-        inside = solve(inside, left + ridge)
-        Y = self.U @ inside
-        return jnp.vstack([Y if len(self.s) == len(Y) else Y + solve(outside, ridge), inside])
+        rest_inside, rest_outside = self.split(rest)
+        KS_inside, KS_outside = self.split(T[1] * self.s.T)
+        inside, inside_V = solve(self.C - self.s * T[0] - rest_inside, KS_inside, left + ridge)
+        Y, YV = self.U @ inside, self.U @ inside_V
+        if len(self.s) < len(Y):
+            outside, outside_V = solve(self.remainder - rest_outside, KS_outside, ridge)
+            Y, YV = Y + outside, YV + outside_V
+        return _stack(Y, YV, inside)
 
     def closed_form(self) -> Point:
         (W,), E, Y = super().closed_form()
+        d = len(self.X)
+        Y = _stack(Y[:d], divide(self.U, self.s.T), Y[d:])
         return Point((W / 2, self.U * (self.s.T > 0) / 2), E, Y)
 
     def dual_point(self, trial: Trial) -> Array:
@@ -54,6 +69,10 @@ class _Latent(Projection):
 
     def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
         return super().explained(A, unknowns) + unknowns[1] @ (self.U.T @ A)
+
+
+def _stack(Y: Data, YV: Array, inside: Array) -> Array:
+    return jnp.vstack([Y, jnp.pad(YV, ((0, 0), (0, Y.shape[1] - YV.shape[1]))), inside])
 
 
 def latent_lrr(task: Task, init: Point | None, stop: Stop) -> LatentSolution:

@@ -21,7 +21,7 @@ class Projection(Splitting):
     """The blocks are the low-rank unknowns, then ``E``, then ``N`` if there is noise.
 
     ``X - B W`` is taken as ``U (C - S W)``, so that rounding in a strong direction cannot swamp a
-    weak one. For the same reason ``U^T Y`` is kept, as r more rows under ``Y``.
+    weak one. For the same reason ``U^T Y`` is kept, as the last r rows under ``Y``.
     """
 
     count = 1  # Of the low-rank unknowns.
@@ -48,7 +48,7 @@ class Projection(Splitting):
 
     def adjoint(self, Y: Array) -> Blocks:
         """The multiplier of each unknown, for a multiplier of the constraint."""
-        return (self.s * Y[len(self.X) :],)
+        return (self.s * Y[-len(self.s) :],)
 
     def stacked(self, Y: Data) -> Array:
         return jnp.vstack([Y, self.U.T @ Y])
@@ -145,7 +145,7 @@ class Projection(Splitting):
         return jnp.stack(list(map(spectral_norm, self.adjoint(Y)))).max()
 
     def dual_objective(self, Y: Array) -> Scalar:
-        Y, inside = Y[: len(self.X)], Y[len(self.X) :]
+        Y, inside = Y[: len(self.X)], Y[-len(self.s) :]
         value = self.error.dual_objective(self.remainder, Y, self.lam) + jnp.sum(self.C * inside)
         return value if self.noise is None else value - self.noise * norm(Y)
 

@@ -65,6 +65,17 @@ def test_the_other_models_bracket_their_float64_optimum(model, kind):
     assert abs(float(single.objective) - float(double.objective)) <= reach < double.objective / 10
 
 
+@pytest.mark.parametrize("kind", ["offset", "conditioned"])
+def test_latent_lrr_reaches_the_optimum_of_ill_conditioned_data(kind):
+    for seed in range(8):
+        data = soak.data(np.random.default_rng(seed), kind, 8, 15).astype(np.float32)
+        lam = float(1 / np.linalg.svd(data)[1][4])
+        single, double = (
+            models.latent_lrr(data.astype(t), lam, max_iter=3000) for t in (np.float32, np.float64)
+        )
+        assert float(single.objective) == pytest.approx(float(double.objective), rel=3e-4)
+
+
 @pytest.mark.parametrize("error", ["l21", "l1"])
 def test_a_finite_gradient_is_right_at_the_default_tol(error):
     found = gradients.deviations(error, range(6))
