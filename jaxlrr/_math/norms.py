@@ -36,9 +36,11 @@ class ErrorNorm(NamedTuple):
         """Shorten the columns of ``Y`` to the dual's constraint. No spectral norm can rise."""
         return Y / self.excess(Y, lam)
 
-    def excess(self, Y: Array, lam: Array) -> Array | float:
+    def excess(self, Y: Array, lam: Array) -> Array:
         """The factor by which each column of ``Y`` is too long."""
-        return 1.0 if self.degree == 2 else jnp.maximum(1, self.dual_of_columns(Y) / lam)
+        if self.degree == 2:
+            return jnp.ones((), Y.dtype)
+        return jnp.maximum(1, self.dual_of_columns(Y) / lam)
 
     def dual_radius(self, X: Array, lam: Array, objective: Array) -> Array:
         """A bound on ``||Y||_F`` at the optimum: the most that a unit change of ``X`` can cost."""

@@ -82,7 +82,7 @@ class Columnwise(Splitting):
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return nuclear_bound(unknowns[0], trial.vectors)
 
-    def first_multiplier(self, trial: Trial) -> tuple[Array, Array | float]:
+    def first_multiplier(self, trial: Trial) -> tuple[Array, Array]:
         """The first step's ``Y``, and the factor by which each of its columns is too long."""
         Y = self.multiplier(trial.T, trial.penalty, trial.first.ridge)
         return Y, self.error.excess(Y, self.lam)

@@ -130,7 +130,7 @@ class Projection(Splitting):
     def regulariser(self, unknowns: Blocks, trial: Trial) -> Scalar:
         return jnp.stack(list(map(nuclear_bound, unknowns, trial.vectors))).sum()
 
-    def first_multiplier(self, trial: Trial) -> tuple[Array, Array | float]:
+    def first_multiplier(self, trial: Trial) -> tuple[Array, Array]:
         """The first step's ``Y``, and the factor by which each of its columns is too long."""
         Y = trial.first.Y
         if self.missing is not None:  # A free E needs a zero multiplier.

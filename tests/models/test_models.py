@@ -127,3 +127,9 @@ def test_units_do_not_matter(name, scale):
     scaled = model(WIDE * scale, lam if name == "rpca" else lam / scale)
     assert scaled.converged
     close(scaled.corrected / scale, model(WIDE, lam).corrected, 1e-3)
+
+
+@pytest.mark.parametrize("model", [models.rpca, models.lrsc, models.latent_lrr])
+def test_float32_stays_float32_with_a_squared_error(model):
+    sol = jax.eval_shape(lambda X: model(X, 0.3, error="frobenius"), WIDE.astype(np.float32))
+    assert sol.objective.dtype == sol.gap.dtype == sol.E.dtype == np.float32
