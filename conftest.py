@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests: float64, and no silent promotion."""
 
+import gc
 import os
 from importlib.metadata import version
 
@@ -13,6 +14,9 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import jax
 from hypothesis import HealthCheck, settings
+
+# Tracing makes many small objects, and the collector would search them again and again.
+gc.set_threshold(100_000)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
