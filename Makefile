@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint
+.PHONY: demo test test-lowest test-newest lint
 
 demo: .venv/core
 	$(BIN)/jaxlrr demo
@@ -15,6 +15,13 @@ test-lowest:
 	.venv/lowest/bin/pip install --quiet --editable ".[dev]" \
 		$$(grep -v '^requires' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/')
 	.venv/lowest/bin/pytest -n 2 $(ARGS)
+
+# The same tests on the newest JAX, which needs a newer Python than the oldest that we support.
+NEWEST_PYTHON ?= python3.13
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/pip install --quiet --upgrade jax jaxlib --editable ".[dev]"
+	.venv/newest/bin/pytest -n 2 $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -4,11 +4,11 @@ import dataclasses
 import enum
 from typing import Annotated, NamedTuple
 
-import jax
 from jax import Array
 
-from jaxlrr._door import checks, door
-from jaxlrr._math.programs import compiled
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks, padded
+from jaxlrr._records import record
 from jaxlrr._types import (
     ColumnBasis,
     Coordinates,
@@ -66,8 +66,7 @@ class Report(NamedTuple):
     status: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class Solution:
     """A representation ``X = A Z + E``, with ``Z = V @ W`` held in factors.
 
@@ -121,8 +120,7 @@ class Solution:
         return _product(self.AV, self.W)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class DenseSolution(Solution):
     """A solution whose ``Z`` has no low-rank factors: ``V`` is the identity."""
 
@@ -131,20 +129,30 @@ class DenseSolution(Solution):
     AV: Dictionary = dataclasses.field(repr=False)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class SparseSolution(DenseSolution):
     """A solution whose affinity is ``|Z| + |Z^T|``."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class RobustSolution(Solution):
     """A solution of robust PCA, whose affinity leaves out the noise in ``D = AV @ W``."""
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
+class AffineSolution(Solution):
+    """The ``Z`` of centred or kernel features, as a representation of ``X`` itself.
+
+    A last factor adds the centre. ``objective`` and ``gap`` are those of the problem on the
+    features, and for a kernel ``dual`` is zero.
+    """
+
+    V: Annotated[Array, "m _"] = dataclasses.field(repr=False)
+    W: Annotated[Array, "_ n"] = dataclasses.field(repr=False)
+    AV: Annotated[Array, "d _"] = dataclasses.field(repr=False)
+
+
+@record
 class LatentSolution(Solution):
     """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors."""
 
@@ -165,7 +173,7 @@ class LatentSolution(Solution):
         return self._X - self.E
 
 
-@door
-@compiled
+@padded
+@jit
 def _product(left: RowBasis, right: Coordinates) -> Representation:
     return left @ right

@@ -1,7 +1,7 @@
-"""Array types with named axes. The door reads the names to pad, crop and shard.
+"""Array types with named axes. `jaxlrr._inputs` reads the names to pad, crop and shard.
 
 ``d`` counts features, ``n`` samples, ``m`` atoms of the dictionary, ``r = min(d, m)`` directions,
-and ``q`` new samples. Any further axes come first, and stack results.
+and ``q`` new samples. Any further axes come first, and stack results. ``_`` is left as it is.
 """
 
 from collections.abc import Sequence

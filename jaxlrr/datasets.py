@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlrr._door import checks
-from jaxlrr._math.programs import compiled
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks
 from jaxlrr.io import Dataset, load
 
 __all__ = ["Subspaces", "hopkins155", "union_of_subspaces"]
@@ -76,7 +76,7 @@ def union_of_subspaces(
     )
 
 
-@compiled
+@jit
 def _draw(
     key: Array,
     noise: Array,

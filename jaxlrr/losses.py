@@ -6,9 +6,9 @@ Both are differentiable in ``W``. Under ``jit``, an invalid ``W`` gives NaN.
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlrr._door import checks, unpadded_door
-from jaxlrr._math.linalg import divide, eps, finite
-from jaxlrr._math.programs import compiled
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks, placed
+from jaxlrr._linalg.basics import divide, eps, finite
 from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 
 __all__ = ["normalized_cut", "pairwise"]
@@ -43,8 +43,8 @@ def normalized_cut(W: AffinityLike, k: int) -> Scalar:
     return _normalized_cut(W, k=checks.integer("k", k, 1, len(W)))
 
 
-@unpadded_door
-@compiled
+@placed
+@jit
 def _pairwise(W: Affinity, labels: PerSample) -> Scalar:
     others = ~jnp.eye(len(W), dtype=bool)
     same = (labels[:, None] == labels) & (labels != -1) & others
@@ -53,8 +53,8 @@ def _pairwise(W: Affinity, labels: PerSample) -> Scalar:
     return divide(-counted @ jnp.log(share + eps(W)), counted.sum())
 
 
-@unpadded_door
-@compiled
+@placed
+@jit
 def _normalized_cut(W: Affinity, *, k: int) -> Scalar:
     degrees = W.sum(1)
     scale = jnp.where(degrees == 0, 0, lax.rsqrt(jnp.where(degrees == 0, 1, degrees)))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrr._door import checks, door, unpadded_door
-from jaxlrr._math.programs import compiled, compiled_lightly
-from jaxlrr._math.tracing import bucket, is_traced
+from jaxlrr._compile import jit, jit_unoptimised
+from jaxlrr._inputs import checks, padded, placed
+from jaxlrr._tracing import bucket, is_traced
 from jaxlrr._types import PerSample, PerSampleLike, Scalar
 
 __all__ = ["roc_auc", "segmentation_error"]
@@ -75,8 +75,8 @@ def _codes(name: str, labels: PerSampleLike, k: int | None) -> tuple[Any, int]:
     return jnp.where(labels == -1, 0, codes + 1), len(labels) + 1
 
 
-@door
-@compiled_lightly()
+@padded
+@jit_unoptimised
 def _error(truth: PerSample, labels: PerSample, n: int, *, size: int, rule: str) -> Scalar:
     real = (jnp.arange(len(truth)) < n).astype(float)
     table = jnp.zeros((size, size)).at[labels, truth].add(real, wrap_negative_indices=False)
@@ -90,8 +90,8 @@ def _error(truth: PerSample, labels: PerSample, n: int, *, size: int, rule: str)
     return jnp.where(table.sum() == n, (n - right - table[0, 0]) / n, jnp.nan)
 
 
-@unpadded_door
-@compiled
+@placed
+@jit
 def _auc(flags: PerSample, scores: PerSample) -> Scalar:
     inliers = jnp.sort(jnp.where(flags == 0, scores, jnp.inf))
     below = sum(jnp.searchsorted(inliers, scores, side) / 2 for side in ("left", "right"))

@@ -7,12 +7,12 @@ and `lrsc`, are differentiable in ``X`` and ``lam``.
 
 from typing import cast
 
-from jaxlrr._api.requests import answer, request
-from jaxlrr._door import checks
-from jaxlrr._math.tracing import is_traced
-from jaxlrr._problems import latent, low_rank, sparse
-from jaxlrr._problems.frame import Model
+from jaxlrr._api.arguments import check_arguments, solve_checked
+from jaxlrr._inputs import checks
+from jaxlrr._models import latent, low_rank, sparse
+from jaxlrr._models.driver import Model
 from jaxlrr._solution import LatentSolution, Solution
+from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
 
 __all__ = ["LatentSolution", "latent_lrr", "lrsc", "pca", "rpca", "sparse_representation"]
@@ -31,7 +31,9 @@ def pca(X: DataLike, rank: int) -> Solution:
     X = checks.matrix("X", X)
     if not is_traced(rank):
         checks.integer("rank", rank, 1, min(X.shape))
-    return answer(request(X, rank, Model(low_rank.pca, 2, _NOT_CONVEX), error="frobenius", tol=0))
+    return solve_checked(
+        check_arguments(X, rank, Model(low_rank.pca, 2, _NOT_CONVEX), error="frobenius", tol=0)
+    )
 
 
 def rpca(
@@ -57,7 +59,9 @@ def rpca(
     True
     """
     model = Model(low_rank.rpca, degree=1, has_dictionary=False)
-    return answer(request(X, lam, model, mask=mask, error=error, tol=tol, max_iter=max_iter))
+    return solve_checked(
+        check_arguments(X, lam, model, mask=mask, error=error, tol=tol, max_iter=max_iter)
+    )
 
 
 def lrsc(
@@ -78,7 +82,7 @@ def lrsc(
     1
     """
     model = Model(low_rank.lrsc, no_derivative=_NOT_CONVEX)
-    return answer(request(X, lam, model, error=error, tol=tol, max_iter=max_iter))
+    return solve_checked(check_arguments(X, lam, model, error=error, tol=tol, max_iter=max_iter))
 
 
 def latent_lrr(
@@ -97,8 +101,10 @@ def latent_lrr(
     >>> round(float(latent_lrr([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0).objective), 3)
     2.0
     """
-    checked = request(X, lam, Model(latent.latent_lrr), error=error, tol=tol, max_iter=max_iter)
-    return cast(LatentSolution, answer(checked))
+    checked = check_arguments(
+        X, lam, Model(latent.latent_lrr), error=error, tol=tol, max_iter=max_iter
+    )
+    return cast(LatentSolution, solve_checked(checked))
 
 
 def sparse_representation(
@@ -117,7 +123,9 @@ def sparse_representation(
     >>> sparse_representation([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]], lam=10.0).Z[0].round(2).tolist()
     [0.0, 1.0, 0.0]
     """
-    checked = request(X, lam, Model(sparse.sparse_representation), tol=tol, max_iter=max_iter)
+    checked = check_arguments(
+        X, lam, Model(sparse.sparse_representation), tol=tol, max_iter=max_iter
+    )
     instead = "Use jaxlrr.solve, which is linear in the number of samples, or raise max_entries."
     checks.dense_size("Z", (checked.X.shape[1],) * 2, max_entries, instead)
-    return answer(checked)
+    return solve_checked(checked)

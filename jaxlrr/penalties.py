@@ -8,11 +8,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlrr._api.penalty import MAX_ENTRIES, Penalty
-from jaxlrr._door import checks
-from jaxlrr._math.linalg import finite, nan_unless
-from jaxlrr._math.norms import shrink_entries
-from jaxlrr._math.programs import compiled_lightly
-from jaxlrr._math.tracing import is_traced
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._inputs import checks
+from jaxlrr._linalg.basics import finite
+from jaxlrr._solver.norms import shrink_entries
+from jaxlrr._tracing import is_traced
 from jaxlrr._types import AffinityLike, Scalar, ScalarLike
 
 __all__ = ["smooth", "sparse"]
@@ -91,11 +91,11 @@ def _smooth_prox(
     )
 
 
-@compiled_lightly()
+@jit_unoptimised
 def _decomposed(L: Array) -> tuple[Array, Array, Array]:
     """The symmetric part and its eigenpairs. The values are NaN if ``L`` is no Laplacian."""
     symmetric = (L + L.T) / 2
     values, vectors = jnp.linalg.eigh(finite(lax.stop_gradient(symmetric)))
     slack = 1e-4 * jnp.abs(values).max()
     valid = (values[0] >= -slack) & (jnp.abs(L - L.T).max() <= slack)
-    return symmetric, jnp.maximum(values, 0) * nan_unless(valid), vectors
+    return symmetric, jnp.where(valid, jnp.maximum(values, 0), jnp.nan), vectors

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlrr
+from jaxlrr._compile import jit
 from jaxlrr._extras import require
-from jaxlrr._math.programs import compiled
-from jaxlrr._problems.frame import rescaled
+from jaxlrr._models.units import rescaled
 
 __all__ = ["affinity", "lam_path", "maps", "outlier_scores", "summary"]
 
@@ -24,7 +24,8 @@ _SHOWN = 1500
 def affinity(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     """The affinity, with the samples ordered by cluster and the outliers last."""
     ax, order, own = _axes(ax), _by_cluster(result), "dictionary" not in result.settings
-    sol = compiled(lambda sol, scales: rescaled(sol, scales, own))(result.solution, result._scales)
+    sol = jit(lambda sol, scales: rescaled(sol, scales, own))(result.solution, result._scales)
+    sol = result._in_features[1] if result._in_features else sol
     if own:
         # Only W W^T matters to the affinity, so a narrow factor of it can stand in for W.
         Q, sigma, _ = np.linalg.svd(np.asarray(sol.W), full_matrices=False)
@@ -67,7 +68,7 @@ def lam_path(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     )
     ax.legend(frameon=False)
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    ax.set(title="Choice of lam", xlabel="lam", ylabel="ambiguity (lower is better)")
+    ax.set(title="Choice of lam", xlabel="lam", ylabel="score (lower is better)")
     return ax
 
 

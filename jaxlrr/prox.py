@@ -6,11 +6,12 @@ raises an error, or gives NaN under ``jit``.
 
 from jax import Array
 
-from jaxlrr._door import checks, unpadded_door
-from jaxlrr._math.linalg import finite, nan_unless, peak
-from jaxlrr._math.matrix_functions import exact_decomposition, threshold
-from jaxlrr._math.norms import ERROR_NORMS
-from jaxlrr._math.programs import compiled
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks, placed
+from jaxlrr._linalg.basics import finite, peak
+from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
+from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._tracing import nan_unless
 from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
 
 __all__ = ["frobenius", "l1", "l21", "nuclear"]
@@ -65,10 +66,10 @@ def _checked(name: str, M: Numbers, t: ScalarLike, ndim: int | None = None) -> A
     return _prox(M, checks.positive("t", t, M.dtype, or_zero=True), name=name)
 
 
-@unpadded_door
-@compiled
+@placed
+@jit
 def _prox(M: Array, t: Scalar, *, name: str) -> Array:
     if name == "nuclear":
-        return threshold(M, t, exact_decomposition)[0] * nan_unless(t >= 0)
+        return nan_unless(t >= 0, threshold(M, t, exact_decomposition)[0])
     unit = peak(finite(M)) if name == "l21" else 1  # Only this one squares the entries.
-    return ERROR_NORMS[name].prox(M / unit, t / unit) * unit * nan_unless(t >= 0)
+    return nan_unless(t >= 0, ERROR_NORMS[name].prox(M / unit, t / unit) * unit)

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from jaxlrr._api.clustering import cluster
-from jaxlrr._clustering.plan import Progress
-from jaxlrr._door import checks
-from jaxlrr._door.containers import as_array
+from jaxlrr._clustering.loops import Progress
 from jaxlrr._extras import require
+from jaxlrr._inputs import checks
+from jaxlrr._inputs.containers import as_array
 
 require("sklearn", "sklearn")
 
@@ -23,13 +23,13 @@ _DTYPES = [np.float64, np.float32]
 
 
 class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
-    """Cluster the rows of ``X`` by the linear subspace that each lies near. NaN is a missing entry.
+    """Cluster the rows of ``X`` by the subspace that each lies near. NaN is a missing entry.
 
     Args:
         n_clusters: The number of subspaces, or ``None`` to estimate it.
         lam: The weight of the error, or ``None`` to choose it.
         random_state: Seeds k-means. ``None`` is a fixed seed, as everywhere in jaxlrr.
-        graph, normalize, eigenvectors, progress: As in `jaxlrr.cluster`.
+        features, graph, normalize, eigenvectors, progress: As in `jaxlrr.cluster`.
         error, power, subspace_dim, outliers, tol, max_iter: Likewise.
 
     Attributes:
@@ -51,6 +51,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         n_clusters: int | None = None,
         *,
         lam: float | None = None,
+        features: str | None = None,
         graph: str | int | None = None,
         normalize: bool | None = None,
         eigenvectors: int | None = None,
@@ -65,6 +66,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.lam = lam
+        self.features = features
         self.graph = graph
         self.normalize = normalize
         self.eigenvectors = eigenvectors

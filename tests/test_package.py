@@ -39,10 +39,20 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     assert "0.00%" in printed
 
 
-def test_inner_code_never_passes_a_door():
-    for folder in ("_math", "_engine", "_problems", "_clustering"):
-        source = "".join(path.read_text() for path in (ROOT / "jaxlrr" / folder).glob("*.py"))
-        imported = set(re.findall(r"^(?:from|import) (jaxlrr(?:\.\w+)?)", source, re.MULTILINE))
-        inner = "_math", "_engine", "_problems", "_clustering", "_solution", "_types"
+def source_of(*folders):
+    return "".join(x.read_text() for f in folders for x in (ROOT / "jaxlrr" / f).glob("*.py"))
+
+
+def test_numerical_code_never_calls_the_public_functions_or_their_checks():
+    inner = "_linalg", "_solver", "_models", "_clustering"
+    allowed = *inner, "_solution", "_types", "_compile", "_tracing", "_records"
+    for folder in inner:
+        imported = re.findall(r"^(?:from|import) (jaxlrr(?:\.\w+)?)", source_of(folder), re.M)
         assert imported
-        assert imported <= {f"jaxlrr.{name}" for name in inner}
+        assert set(imported) <= {f"jaxlrr.{name}" for name in allowed}
+
+
+def test_the_core_has_no_thread_no_global_and_no_private_api():
+    source = source_of(".", "_api", "_inputs", "_linalg", "_solver", "_models", "_clustering")
+    impure = r"threading|concurrent|contextvars|threadpoolctl|\bglobal |jax\._src|config\.update"
+    assert re.findall(impure, source) == []

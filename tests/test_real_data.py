@@ -5,6 +5,7 @@ import pytest
 
 import jaxlrr
 from experiments.benchmarks import soak
+from experiments.common import padded
 from jaxlrr.metrics import roc_auc, segmentation_error
 
 
@@ -21,7 +22,7 @@ def mean_error(sequences, **options):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_motion_sequence_converges(sequences, dtype):
     assert len(sequences) == 156
-    assert all(jaxlrr.solve(X.astype(dtype), 4).converged for X, _ in sequences.values())
+    assert all(jaxlrr.solve(padded(X).astype(dtype), 4).converged for X, _ in sequences.values())
 
 
 def test_the_default_solver_on_the_155(sequences):
@@ -65,4 +66,5 @@ def test_yaleb10(data):
 def test_no_false_certificate_near_the_top_of_the_range(sequences):
     for X, _ in list(sequences.values())[::8]:
         low, high = map(float, jaxlrr.lam_range(X))
-        assert not soak.check(soak.Problem(X, low * (high / low) ** 0.9, {"error": "l21"}))["false"]
+        problem = soak.Problem(padded(X), low * (high / low) ** 0.9, {"error": "l21"})
+        assert not soak.check(problem)["false"]

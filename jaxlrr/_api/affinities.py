@@ -4,19 +4,19 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxlrr._api.requests import request
+from jaxlrr._api.arguments import check_arguments
 from jaxlrr._clustering.embedding import Factors, embedding, kernel, without_noise
-from jaxlrr._door import checks, door
-from jaxlrr._math.linalg import nan_unless
-from jaxlrr._math.programs import compiled
-from jaxlrr._problems import route
-from jaxlrr._problems.frame import Request
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks, padded
+from jaxlrr._models import driver
+from jaxlrr._models.driver import Arguments
 from jaxlrr._solution import RobustSolution, Solution, SparseSolution
+from jaxlrr._tracing import nan_unless
 from jaxlrr._types import Affinity, DataLike, Numbers, Scalar, ScalarLike
 
 _INSTEAD = "Use jaxlrr.cluster, which never forms it, or raise max_entries."
 
-_without_noise = door(compiled(without_noise))
+_without_noise = padded(jit(without_noise))
 
 
 def affinity(
@@ -60,7 +60,7 @@ def relaxed_affinity(
     >>> relaxed_affinity([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0)[0].round(2).tolist()
     [1.0, 1.0, 0.0]
     """
-    checked = request(X, lam, mask=mask, **options)
+    checked = check_arguments(X, lam, mask=mask, **options)
     dtype, n = checked.X.dtype, checked.X.shape[1]
     power = checks.positive("power", power, dtype)
     smoothing = checks.positive("smoothing", smoothing, dtype)
@@ -85,22 +85,22 @@ def factors(sol: Solution | Numbers) -> Factors:
     return Factors(sol.V if len(sol.V) == W.shape[1] else None, W)
 
 
-@door
-@compiled
+@padded
+@jit
 def _affinity(Z: Factors, power: Scalar) -> Affinity:
     rows = embedding(Z)
-    return kernel(rows, rows, power) * nan_unless(power > 0)
+    return nan_unless(power > 0, kernel(rows, rows, power))
 
 
-@door
-@compiled
-def _relaxed_affinity(checked: Request, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
-    sol = route.solution(checked)
+@padded
+@jit
+def _relaxed_affinity(checked: Arguments, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
+    sol = driver.solve(checked)
     rows = embedding(Factors(sol.V if checked.A is None else None, sol.W), smoothing, n)
-    return kernel(rows, rows, power) * nan_unless((power > 0) & sol.converged)
+    return nan_unless((power > 0) & sol.converged, kernel(rows, rows, power))
 
 
-@door
-@compiled
+@padded
+@jit
 def _symmetrised(Z: Affinity) -> Affinity:
     return jnp.abs(Z) + jnp.abs(Z.T)

@@ -6,22 +6,23 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
+from jaxlrr._api.arguments import check_arguments, feature_kinds
 from jaxlrr._api.progress import reporter
-from jaxlrr._api.requests import request
 from jaxlrr._api.results import Clustering, assemble
 from jaxlrr._clustering import pipeline
 from jaxlrr._clustering.cut import EMBEDDINGS
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
-from jaxlrr._clustering.plan import NEIGHBOURS, Plan, Progress
-from jaxlrr._clustering.score import MEANINGLESS
-from jaxlrr._door import checks, door, masks
-from jaxlrr._math.tracing import constant, is_traced
+from jaxlrr._clustering.features import FEATURES
+from jaxlrr._clustering.loops import Progress
+from jaxlrr._clustering.plan import NEIGHBOURS, Plan
+from jaxlrr._inputs import COARSE, checks, masks, padded
 from jaxlrr._solution import Status
+from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
 
 _GRAPHS = {"dense": 0, "neighbours": NEIGHBOURS[0]}
 
-_run = door(pipeline.run)
+_run = padded(pipeline.run, COARSE)
 
 
 def cluster(
@@ -29,6 +30,7 @@ def cluster(
     k: int | None = None,
     lam: ScalarLike | None = None,
     *,
+    features: str | None = None,
     graph: str | int | None = None,
     normalize: bool | None = None,
     eigenvectors: int | None = None,
@@ -45,8 +47,9 @@ def cluster(
 ) -> Clustering:
     """Segment the columns of ``X`` into subspaces, in time linear in their number.
 
-    Without ``lam``, a search chooses it and whichever of ``graph``, ``normalize`` and
-    ``eigenvectors`` are left out. With ``lam`` and none of those, this is the paper's Algorithm 2.
+    Without ``lam``, a search chooses it and whichever of ``features``, ``graph``, ``normalize``
+    and ``eigenvectors`` are left out. With ``lam`` and none of those, this is the paper's
+    Algorithm 2.
 
     Outside ``jit``, a ``RuntimeWarning`` reports any status but ``CONVERGED``, fewer clusters than
     ``k``, and a search that found no subspaces.
@@ -55,6 +58,9 @@ def cluster(
         X: The d x n data. Samples are columns.
         k: The number of subspaces. By default it is estimated, from 1 to ``max_k``.
         lam: The weight of the error.
+        features: What stands for a sample: itself (``"linear"``), its offset from the centre
+            (``"centred"``), or its features in a ``"gaussian"`` kernel on the standardised data.
+            They stay linear if ``lam``, ``outliers`` or an option about the entries is given.
         graph: ``"dense"`` is the paper's `affinity`. A number keeps that many of each sample's
             strongest affinities, and ``"neighbours"`` keeps 6.
         normalize: Whether to solve for the samples rescaled to their median length.
@@ -78,7 +84,7 @@ def cluster(
     >>> cluster([[1, 2, 3, 0, 0, 0], [0, 0, 0, 3, 1, 2]]).labels.tolist()
     [0, 0, 0, 1, 1, 1]
     """
-    checked = request(X, 1 if lam is None else lam, mask=mask, **options)
+    checked = check_arguments(X, 1 if lam is None else lam, mask=mask, **options)
     d, n = checked.X.shape
     max_k = min(checks.integer("max_k", max_k, 1), n)
     k = None if k is None else checks.integer("k", k, 1, n)
@@ -91,32 +97,28 @@ def cluster(
             raise ValueError("eigenvectors needs k")
         eigenvectors = checks.integer("eigenvectors", eigenvectors, k, 2 * n)
     flagged, threshold = _outlier_rule(outliers, checked.X)
-    flagged = flagged | masks.empty_samples(checked.X, checked.missing)
+    empty = masks.empty_samples(checked.X, checked.missing)
     by_number = not isinstance(outliers, str | None) and np.ndim(cast(Any, outliers)) == 0
     if normalize is None and (by_number or checked.noise is not None):
         normalize = False  # Those numbers are in the caller's units.
+    drop_outliers = by_number or threshold is None
+    kinds = feature_kinds(features, checked, FEATURES if lam is None and not drop_outliers else ())
+    normalize = None if normalize is None else checks.boolean("normalize", normalize)
     plan = Plan(
         checks.exponent("power", power),
         checks.option("embedding", embedding, EMBEDDINGS),
         checks.integer("max_dense", max_dense, 1),
-        outliers is not None and (by_number or threshold is None),
+        drop_outliers,
+        kinds,
         _neighbours(graph),
-        None if normalize is None else checks.boolean("normalize", normalize),
+        False if features == "gaussian" else normalize,  # A kernel's samples have one length.
         eigenvectors,
     )
+    dim: Any = None if subspace_dim is None else np.int32(subspace_dim)
+    arrays = pipeline.Given(~empty, flagged | empty, threshold, dim, checks.random_key(key))
+    choose = {"choose_k": k is None, "choose_lam": lam is None}
     with reporter(progress) as report:
-        outcome = _run(
-            checked,
-            None if k is None else constant(k, np.int32),
-            flagged,
-            threshold,
-            None if subspace_dim is None else constant(subspace_dim, np.int32),
-            checks.random_key(key),
-            plan=plan,
-            max_k=k or max_k,
-            choose_lam=lam is None,
-            report=report,
-        )
+        outcome = _run(checked, arrays, plan=plan, max_k=k or max_k, **choose, progress=report)
     if not is_traced(outcome) and (problem := _problem(outcome)):
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
     given = {"key": key, "outliers": outliers, **options}
@@ -134,7 +136,7 @@ def _problem(outcome: pipeline.Outcome) -> str | None:
         return "No sample has a label: each is an outlier, or has no observed entry."
     if found < k:
         return f"The samples could be told apart into only {found} of the {k} clusters: lower k."
-    if k > 1 and outcome.doubt is not None and float(outcome.doubt) > MEANINGLESS:
+    if k > 1 and outcome.is_meaningless:
         return (
             f"No candidate found {k} subspaces that stand apart, so the labels may mean little: "
             "check k, and that samples are columns."

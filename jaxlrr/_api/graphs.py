@@ -7,11 +7,11 @@ from jaxlrr._api.affinities import affinity, check_single, factors
 from jaxlrr._clustering.cut import EMBEDDINGS, normalised_cut, renumbered, width_for
 from jaxlrr._clustering.eigenvectors import Spectrum, degrees, dense_spectrum, embedded_spectrum
 from jaxlrr._clustering.embedding import Factors, embedding
-from jaxlrr._door import checks, door
-from jaxlrr._math.linalg import lengths, peak
-from jaxlrr._math.programs import compiled
-from jaxlrr._math.tracing import is_traced
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks, padded
+from jaxlrr._linalg.basics import lengths, peak
 from jaxlrr._solution import Solution, SparseSolution
+from jaxlrr._tracing import is_traced
 from jaxlrr._types import Affinity, AffinityLike, PerSample, Scalar, ScalarLike
 
 
@@ -89,8 +89,8 @@ def _spectrum(graph: Affinity | Factors, key: Array, width: int) -> tuple[Spectr
     return dense_spectrum(graph / peak(graph), width), (graph.min() >= 0) & (graph.max() < jnp.inf)
 
 
-@door
-@compiled
+@padded
+@jit
 def _labels(
     graph: Affinity | Factors, k: int, key: Array, *, scaling: str, width: int
 ) -> PerSample:
@@ -99,19 +99,19 @@ def _labels(
     return jnp.where(valid & (spectrum.degrees.max() > 0), labels, -1)
 
 
-@door
-@compiled
+@padded
+@jit
 def _soft_count(graph: Affinity | Factors, tau: Scalar, key: Array) -> Scalar:
     spectrum, valid = _spectrum(graph, key, width_for(1))
     count = jnp.sum(1 - jnp.log2(1 + jnp.minimum(jnp.abs(1 - spectrum.values) / tau, 1) ** 2))
     return jnp.where(valid & (tau > 0) & (tau < 1), jnp.round(count), 0).astype(jnp.int32)
 
 
-_error_lengths = door(compiled(lengths))
+_error_lengths = padded(jit(lengths))
 
 
-@door
-@compiled
+@padded
+@jit
 def _isolation(graph: Affinity | Factors, key: Array) -> PerSample:
     if isinstance(graph, Factors):
         return -degrees(embedding(graph), 4, key)

@@ -1,18 +1,18 @@
 """`Penalty`, and the checks that a penalty passes on its way to the solver."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jaxlrr._math.terms import Fault, Term, probe
-from jaxlrr._math.tracing import constant, is_traced, precise
+from jaxlrr._solver.terms import Fault, Term, probe
+from jaxlrr._tracing import is_traced, precise
 
 #: The solver holds some thirty copies of a penalised ``Z``: 6 GB in float32 at this size.
 MAX_ENTRIES = 50_000_000
@@ -91,9 +91,9 @@ def checked_terms(
             _explicit("value", part.value, (), Z),
             _explicit("prox", part.prox, shape, Z, t),
         )
-        terms.append(term := probe(value, prox, constant(1, dtype), shape=shape))
-        if not is_traced(term.fault) and int(term.fault):
-            raise ValueError(f"the penalty's {_FAULTS[Fault(int(term.fault))]}")
+        terms.append(term := probe(value, prox, jax.device_put(np.ones((), dtype)), shape=shape))
+        if not is_traced(term.fault) and (fault := int(jax.device_get(term.fault))):
+            raise ValueError(f"the penalty's {_FAULTS[Fault(fault)]}")
     return tuple(terms)
 
 
@@ -115,7 +115,7 @@ class _Program:
     text: str = dataclasses.field(repr=False)
 
     def __call__(self, closed_over: list[Array], *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, closed_over, *arguments)[0]
+        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, closed_over))(*arguments)[0]
 
 
 @precise
@@ -129,5 +129,5 @@ def _explicit(name: str, function: Partial, shape: tuple[int, ...], *arguments: 
     if getattr(function.func, "__module__", None) == "jaxlrr.penalties":
         return function  # A built-in closes over nothing.
     types = [jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype) for x in traced.consts]
-    program = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr)).lower(types, *arguments)
+    program = jax.jit(lambda *x: _Program(traced.jaxpr, "")(*x)).lower(types, *arguments)
     return Partial(_Program(traced.jaxpr, program.as_text()), traced.consts)

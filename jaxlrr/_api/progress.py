@@ -4,19 +4,16 @@ import contextlib
 import sys
 import time
 from collections.abc import Iterator
-from typing import Any
 
-import jax
-
-from jaxlrr._clustering.plan import Progress, Report
-from jaxlrr._math.tracing import is_outermost
+from jaxlrr._clustering.loops import Progress
+from jaxlrr._tracing import under_jit
 
 # Away from a terminal, a stage is written again only after this many seconds.
 _PAUSE = 10
 
 
 @contextlib.contextmanager
-def reporter(progress: bool | Progress) -> Iterator[Report]:
+def reporter(progress: bool | Progress) -> Iterator[Progress]:
     """What the stages call, for a ``progress`` argument."""
     if not (isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function, but got {progress!r}")
@@ -25,9 +22,8 @@ def reporter(progress: bool | Progress) -> Iterator[Report]:
         return
     with printer() if progress is True else contextlib.nullcontext(progress) as show:
 
-        def report(stage: str, done: int, total: int, after: Any = None) -> None:
-            if is_outermost():  # Not in a rehearsal.
-                jax.block_until_ready(after)
+        def report(stage: str, done: int, total: int) -> None:
+            if not under_jit():
                 show(stage, done, total)
 
         yield report
@@ -56,5 +52,5 @@ def printer(quiet_for: float = 0) -> Iterator[Progress]:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
-def _silent(stage: str, done: int, total: int, after: Any = None) -> None:
-    """Report nothing, and wait for nothing."""
+def _silent(stage: str, done: int, total: int) -> None:
+    """Report nothing."""

@@ -7,22 +7,23 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlrr._clustering.bases import basis
 from jaxlrr._clustering.pipeline import Outcome
 from jaxlrr._clustering.plan import Choice, Plan
 from jaxlrr._clustering.predict import Fitted, predict
 from jaxlrr._clustering.search import Candidates
-from jaxlrr._door import checks, door, masks
-from jaxlrr._math.norms import ErrorNorm
-from jaxlrr._problems.frame import Request
+from jaxlrr._inputs import COARSE, checks, masks, padded
+from jaxlrr._models.driver import Arguments
+from jaxlrr._records import record
 from jaxlrr._solution import Solution
+from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._types import DataLike, Numbers, PerSample, Scalar
 
-_predict = door(predict)
+_predict = padded(predict, COARSE)
 _STATIC = {"static": True}
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class Clustering:
     """The result of `cluster`.
 
@@ -37,6 +38,7 @@ class Clustering:
         status: The solver's `Status`, or ``ZERO_REPRESENTATION`` if ``lam`` was too small.
         solution: The solution at ``lam``, in the caller's units. With ``normalize``, its
             ``objective`` and ``gap`` are those of the rescaled samples, and ``V`` is rescaled too.
+            With other ``features`` they are those of the features, as are the outlier scores.
         candidates: The table of the search, if ``lam`` was chosen.
     """
 
@@ -50,6 +52,7 @@ class Clustering:
     candidates: Candidates | None = dataclasses.field(repr=False)
     _choice: Choice = dataclasses.field(repr=False)
     _scales: PerSample | None = dataclasses.field(repr=False)
+    _in_features: Any = dataclasses.field(repr=False)
     _arrays: dict[str, Any] = dataclasses.field(repr=False)  # With _words, the other arguments.
     _words: tuple[tuple[str, Any], ...] = dataclasses.field(repr=False, metadata=_STATIC)
     _plan: Plan = dataclasses.field(repr=False, metadata=_STATIC)
@@ -63,8 +66,9 @@ class Clustering:
         They are Python values, so read them outside ``jit``.
         """
         self._check_single()
-        lam, normalize, neighbours, eigenvectors = (np.asarray(x).item() for x in self._choice)
-        chosen = {"k": int(self.k), "lam": lam, "normalize": normalize}
+        lam, kind, normalize, neighbours, eigenvectors = (x.item() for x in self._choice)
+        features = self._plan.features[kind]
+        chosen = {"k": int(self.k), "lam": lam, "features": features, "normalize": normalize}
         if self.candidates is not None or not self._plan.is_papers:
             chosen |= {"graph": neighbours or "dense", "eigenvectors": eigenvectors}
         settings = {**chosen, **dict(self._words), **self._arrays}
@@ -87,14 +91,29 @@ class Clustering:
             raise ValueError(
                 f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
             )
-        fitted = Fitted(
-            self.solution, self.labels, self.k, self.outlier_threshold, self._scales, self._choice
-        )
+        found = self.solution, self.labels, self.k, self.outlier_threshold
+        fitted = Fitted(*found, self._scales, self._in_features, self._choice)
         shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
         empty = masks.empty_samples(X, missing)
-        return _predict(
+        labels, scores = _predict(
             X, empty, missing, fitted, error=self._error, shape=shape, own_dictionary=own
         )
+        return labels, scores
+
+    def bases(self, dim: int | None = None) -> list[Array]:
+        """An orthonormal basis of each cluster's subspace, as a d x dim matrix.
+
+        It holds the leading singular vectors of the cluster's samples, taken at unit length. By
+        default each has its own ``dim``, after which the singular values fall by the largest
+        factor. The shapes depend on the data, so call it outside ``jit``.
+        """
+        self._check_single()
+        X, labels = (
+            np.asarray(self.solution.corrected) + np.asarray(self.solution.E),
+            np.asarray(self.labels),
+        )
+        dim = None if dim is None else checks.integer("dim", dim, 1, len(X))
+        return [jax.device_put(basis(X[:, labels == i], dim)) for i in range(labels.max() + 1)]
 
     def _check_single(self) -> None:
         if self.labels.ndim != 1:
@@ -102,7 +121,7 @@ class Clustering:
 
 
 def assemble(
-    outcome: Outcome, request: Request, plan: Plan, max_k: int, given: dict[str, Any]
+    outcome: Outcome, arguments: Arguments, plan: Plan, max_k: int, given: dict[str, Any]
 ) -> Clustering:
     """Keep the caller's other arguments with the outcome, for `Clustering.settings`."""
     given = {name: x for name, x in given.items() if x is not None and name != "init"}
@@ -112,12 +131,12 @@ def assemble(
             given |= {"key": jax.random.key_data(key), "impl": impl}
     words = {name: x for name, x in given.items() if isinstance(x, str | int | float)}
     arrays = {name: x for name, x in given.items() if name not in words}
-    if request.A is not None:
-        arrays["dictionary"] = request.A
-    if request.missing is not None:
-        arrays["mask"] = ~request.missing
-    labels, k, scores, threshold, status, sol, scales, choice, candidates, _ = outcome
+    if arguments.A is not None:
+        arrays["dictionary"] = arguments.A
+    if arguments.missing is not None:
+        arrays["mask"] = ~arguments.missing
+    labels, k, scores, threshold, status, sol, scales, in_features, choice, candidates, _ = outcome
     return Clustering(
         *(labels, k, choice.lam, scores, threshold, status, sol, candidates),
-        *(choice, scales, arrays, tuple(words.items()), plan, request.error, max_k),
+        *(choice, scales, in_features, arrays, tuple(words.items()), plan, arguments.error, max_k),
     )

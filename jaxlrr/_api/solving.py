@@ -2,18 +2,18 @@
 
 from typing import Any
 
+from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.penalty import Penalties
-from jaxlrr._api.requests import answer, request
-from jaxlrr._door import checks, door
-from jaxlrr._engine.task import reduce
-from jaxlrr._math.norms import ERROR_NORMS
-from jaxlrr._math.programs import compiled
-from jaxlrr._problems.closed_forms import pseudoinverse, useful_range
-from jaxlrr._problems.frame import Model
+from jaxlrr._compile import jit
+from jaxlrr._inputs import checks, padded
+from jaxlrr._models.closed_forms import pseudoinverse, useful_range
+from jaxlrr._models.driver import Model
 from jaxlrr._solution import Solution
+from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._solver.problem import factorise, reduce
 from jaxlrr._types import Data, DataLike, DictionaryLike, Numbers, Scalar, ScalarLike
 
-_CLEAN = Model(lambda task, init, stop: pseudoinverse(task.data.at_numerical_rank()))
+_CLEAN = Model(lambda problem, init, stop: pseudoinverse(problem.data.at_numerical_rank()))
 
 
 def solve(
@@ -61,7 +61,9 @@ def solve(
     """
     shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
     shared |= {"mask": mask, "penalty": penalty}
-    return answer(request(X, lam, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init))
+    return solve_checked(
+        check_arguments(X, lam, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init)
+    )
 
 
 def solve_path(
@@ -89,8 +91,10 @@ def solve_path(
     """
     shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
     shared |= {"mask": mask, "penalty": penalty}
-    return answer(
-        request(X, lams, None, True, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init)
+    return solve_checked(
+        check_arguments(
+            X, lams, None, True, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init
+        )
     )
 
 
@@ -103,7 +107,7 @@ def solve_clean(X: DataLike, dictionary: DictionaryLike | None = None) -> Soluti
     >>> solve_clean([[1.0, 1.0]]).Z.round(3).tolist()
     [[0.5, 0.5], [0.5, 0.5]]
     """
-    return answer(request(X, 1, _CLEAN, dictionary=dictionary, tol=0))
+    return solve_checked(check_arguments(X, 1, _CLEAN, dictionary=dictionary, tol=0))
 
 
 def lam_range(X: DataLike) -> tuple[Scalar, Scalar]:
@@ -119,7 +123,7 @@ def lam_range(X: DataLike) -> tuple[Scalar, Scalar]:
     return _lam_range(checks.matrix("X", X))
 
 
-@door
-@compiled
+@padded
+@jit
 def _lam_range(X: Data) -> tuple[Scalar, Scalar]:
-    return useful_range(reduce(X), ERROR_NORMS["l21"])
+    return useful_range(reduce(X, None, factorise(X)), ERROR_NORMS["l21"])

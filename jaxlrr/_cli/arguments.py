@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NoReturn
 
 import jaxlrr
-from jaxlrr._math.norms import ERROR_NORMS
+from jaxlrr._clustering.features import FEATURES
+from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr.io._budget import MAX_BYTES
 
 _YES_OR_NO = argparse.BooleanOptionalAction
@@ -37,6 +38,7 @@ def parser() -> argparse.ArgumentParser:
     outliers.add_argument("--threshold", type=float, help="on the score (default: find one)")
     for command in (cluster, outliers):
         command.add_argument("--lam", type=float, help="the weight of the error (default: choose)")
+        command.add_argument("--features", choices=FEATURES, help="what stands for a sample")
         command.add_argument("--normalize", action=_YES_OR_NO, help="give the samples one length")
         command.add_argument(
             "--error",

@@ -1,32 +1,20 @@
-"""Keep compiled programs between runs of the command. No fault of the cache can fail a run.
-
-JAX's own cache finds a program by its text, so every run must trace it again, which is half of a
-short run. This one finds it by its name and the shapes of its arguments.
-"""
+"""Keep compiled programs between runs of the command, in JAX's own cache."""
 
 import contextlib
-import hashlib
-import io
 import os
-import pickle
-import platform
+import re
+import stat
 import sys
-import uuid
-import zlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import jaxlib
-import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.stages import Compiled, Lowered
-
-from jaxlrr._math import programs
+from jax.experimental.compilation_cache import compilation_cache
 
 MAX_BYTES = 128 * 2**20
+_FAULT = "Error (reading|writing) persistent compilation"
 
 
 def folder() -> Path:
@@ -41,91 +29,53 @@ def folder() -> Path:
 @contextlib.contextmanager
 def compiled_programs(enabled: bool) -> Iterator[None]:
     """Keep the programs in our folder, unless the user has given JAX a folder already."""
-    path, jaxs = None, jax.config.values["jax_enable_compilation_cache"]
-    if enabled and jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):  # No home, or none to write in.
-            folder().mkdir(mode=0o700, parents=True, exist_ok=True)
-            path = folder()
-    jax.config.update("jax_enable_compilation_cache", jaxs and enabled)
-    programs.archive = _Archive(path)
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    path = _private_folder() if enabled and theirs is None else None
+    settings: dict[str, object] = {} if enabled else {"jax_enable_compilation_cache": False}
+    if path is not None:
+        settings["jax_compilation_cache_dir"] = str(path)
+        settings["jax_persistent_cache_min_compile_time_secs"] = 0
+    before = {name: jax.config.values[name] for name in settings}
+    _configure(settings)
+    limit, show = MAX_BYTES, warnings.showwarning
+
+    def on_warning(message: Any, *details: Any) -> None:
+        """JAX compiles afresh after any fault of the cache, but never replaces a damaged entry."""
+        nonlocal limit
+        if not re.match(_FAULT, str(message)):
+            show(message, *details)
+        elif "reading" in str(message):
+            limit = 0
+
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", _FAULT)
+            warnings.showwarning = on_warning  # type: ignore[assignment]
+            yield
     finally:
-        programs.archive = None
-        jax.config.update("jax_enable_compilation_cache", jaxs)
+        _configure(before)
         if path is not None:
-            _trim(path, MAX_BYTES)
+            _trim(path, limit)
 
 
-class _Archive:
-    """One file for each program, if there is a folder. An entry that fails is compiled afresh."""
-
-    def __init__(self, path: Path | None) -> None:
-        self.path, self.setting = path, _setting()
-        self.known: dict[tuple, programs.Kept] = {}
-        # JAX links to LAPACK only when it first lowers a call of it, and kept programs need that.
-        jax.jit(jnp.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-
-    def __call__(
-        self, name: tuple, lower: Callable[[], Lowered], compilers: Executor | None
-    ) -> programs.Kept:
-        if name not in self.known:
-            file = self._file(name)
-            if (program := _read(file)) is not None:
-                self.known[name] = _done(program), program.out_info
-            elif compilers is None:
-                self.known[name] = _done(program := _compile(lower(), file)), program.out_info
-            else:
-                lowered = lower()
-                self.known[name] = compilers.submit(_compile, lowered, file), lowered.out_info
-        return self.known[name]
-
-    def _file(self, name: tuple) -> Path | None:
-        """Pickle spells a function by its full name, and refuses one that has none."""
-        pickler = pickle.Pickler(spelled := io.BytesIO())
-        pickler.fast = True  # Equal names must be spelled alike, whichever objects they share.
-        with contextlib.suppress(pickle.PicklingError, AttributeError, TypeError):
-            pickler.dump(name)
-            digest = hashlib.sha256(self.setting + spelled.getvalue()).hexdigest()
-            return self.path and self.path / f"{name[1]}-{digest[:32]}-cache"
+def _private_folder() -> Path | None:
+    """The folder, if only the user can write to it: whoever can do so can run code as the user."""
+    try:
+        folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder().stat()
+    except (OSError, RuntimeError):  # No home, or none to write in.
         return None
+    shared = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    if sys.platform != "win32" and (status.st_uid != os.getuid() or shared):
+        print(f"jaxlrr: warning: others can write to {folder()}: no cache", file=sys.stderr)
+        return None
+    return folder()
 
 
-def _setting() -> bytes:
-    """All else that a program depends on: the source, the libraries, their flags, the machine."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    versions = sys.version, jax.__version__, jaxlib.__version__, np.__version__
-    flags = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    device, processor = jax.devices()[0], np.show_config("dicts")["SIMD Extensions"]
-    machine = platform.node(), processor, device.device_kind, device.client.platform_version
-    facts = repr((versions, flags, machine, programs.THREADS)).encode()
-    return hashlib.sha256(b"".join([facts, *map(Path.read_bytes, sources)])).digest()
-
-
-def _read(file: Path | None) -> Compiled | None:
-    """The checksum of zlib finds any damage before the program is loaded."""
-    if file is not None:
-        with contextlib.suppress(Exception):
-            program, given, result = pickle.loads(zlib.decompress(file.read_bytes()))
-            return deserialize_and_load(program, given, result, execution_devices=jax.devices()[:1])
-    return None
-
-
-def _compile(lowered: Lowered, file: Path | None) -> Compiled:
-    """An entry appears whole or not at all, so that two runs can share the folder."""
-    program = lowered.compile()
-    if file is not None:
-        with contextlib.suppress(Exception):
-            draft = file.with_name(f"{uuid.uuid4().hex}-cache")
-            draft.write_bytes(zlib.compress(pickle.dumps(serialize(program)), 1))
-            draft.replace(file)
-    return program
-
-
-def _done(program: Compiled) -> Future[Compiled]:
-    future: Future[Compiled] = Future()
-    future.set_result(program)
-    return future
+def _configure(settings: dict[str, object]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
 
 
 def _trim(path: Path, limit: int) -> None:
@@ -135,5 +85,5 @@ def _trim(path: Path, limit: int) -> None:
         total = 0
         for status, entry in sorted(entries, key=lambda x: -max(x[0].st_atime, x[0].st_mtime)):
             total += status.st_size
-            if total > limit:
+            if total >= limit:
                 entry.unlink(missing_ok=True)

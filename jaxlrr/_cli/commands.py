@@ -20,7 +20,7 @@ from jaxlrr._cli.output import staged, write_arrays, write_labels
 from jaxlrr._cli.source import source_of, warn
 from jaxlrr._extras import require
 
-_SHARED = "lam", "error", "normalize"
+_SHARED = "lam", "features", "error", "normalize"
 _OPTIONS = {
     "demo": ("outliers",),
     "cluster": (*_SHARED, "k", "graph", "eigenvectors", "subspace_dim", "outliers"),

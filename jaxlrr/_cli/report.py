@@ -32,7 +32,9 @@ def clustering(result: jaxlrr.Clustering, source: Source, options: dict) -> None
     print(f"k         {int(result.k)} ({k_is}): sizes {sizes}")
     _solve(result, options)
     if "graph" in settings:
-        flags = "--graph {graph} --eigenvectors {eigenvectors}".format(**settings)
+        flags = "--features {features} --graph {graph} --eigenvectors {eigenvectors}".format(
+            **settings
+        )
         print("settings ", flags, "--normalize" if settings["normalize"] else "--no-normalize")
     if options["outliers"] is None:
         print("outliers  0 flagged (to flag them, pass --outliers auto)")

@@ -8,9 +8,9 @@ from jax import Array
 from jaxlrr._clustering.eigenvectors import Spectrum
 from jaxlrr._clustering.kmeans import kmeans, lloyd, nearest_centre
 from jaxlrr._clustering.seeds import merged_centres, pivoted_labels
-from jaxlrr._math.linalg import divide, eps, norm
-from jaxlrr._math.programs import compiled_lightly
-from jaxlrr._math.tracing import bucket
+from jaxlrr._compile import jit
+from jaxlrr._linalg.basics import divide, eps, norm
+from jaxlrr._tracing import bucket
 
 EMBEDDINGS = ("unit", "paper")
 
@@ -34,7 +34,7 @@ def normalised_cut(spectrum: Spectrum, k: Array | int, key: Array, embedding: st
     return kmeans(points(_first(spectrum, k), spectrum.degrees, embedding), k, key)
 
 
-@compiled_lightly(below=2**15)
+@jit
 def seeded_cut(spectrum: Spectrum, k: Array, count: Array, *, embedding: str) -> Cut:
     """Cut the first ``count`` eigenvectors into as many clusters, and merge those down to ``k``.
 

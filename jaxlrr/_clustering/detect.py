@@ -1,47 +1,49 @@
-"""The stages of `jaxlrr.find_outliers`: choose ``lam`` on a sketch, solve, and flag."""
+"""The stages of `jaxlrr.find_outliers`: solve along the range of ``lam``, average, and flag."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrr._clustering import lams
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
+from jaxlrr._clustering.features import error_lengths, fitted, is_kind
+from jaxlrr._clustering.fit import in_callers_units, on_features
+from jaxlrr._clustering.loops import Progress, each, in_stage, ticker
 from jaxlrr._clustering.outliers import automatic_threshold
-from jaxlrr._clustering.plan import Report, ticker
-from jaxlrr._clustering.samples import Samples, equalising, survey
-from jaxlrr._clustering.sketch import preview, sketch_of
-from jaxlrr._math.linalg import lengths
-from jaxlrr._math.mapping import each
-from jaxlrr._math.programs import compiled_lightly, rehearsed
-from jaxlrr._math.tracing import constant
-from jaxlrr._problems import route
-from jaxlrr._problems.frame import Request
+from jaxlrr._clustering.samples import ordered
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._linalg.basics import divide, lengths
+from jaxlrr._models import driver
+from jaxlrr._models.driver import Arguments
+from jaxlrr._records import record
 from jaxlrr._solution import Solution
-from jaxlrr._types import PerSample, Scalar
+from jaxlrr._solver.problem import Factorisation, reduce
+from jaxlrr._types import Data, PerSample, Scalar
 
-_PLACES = 12
-# Errors and lam are in units of the median length. Past this lam, a sample in a direction of its
-# own is cheaper to represent than to leave as error.
-_CEILING = 0.9
-# Once the median error is this small, a higher lam can only explain the outliers too.
-_EXPLAINED = 0.04
-# Lengths whose upper and lower deciles differ by more than this are made equal.
+# Few outliers stand out at a low lam, and many at a high one.
+_PLACES = np.arange(1, 9) / 8
+# A lam weighs as this power of the share of errors that are left: outliers' can vanish first.
+_VANISHING = 16
+# Lengths whose upper and lower deciles differ by more than this would drown the directions.
 _SPREAD = 10
+# Data whose singular values are this nearly as even as those of noise has no subspaces.
+_NOISE = 0.9
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@record
 class Outliers:
     """The result of `jaxlrr.find_outliers`.
 
     Attributes:
-        scores: The length of each column of ``E``. If ``normalized``, it is the length that the
-            error would have if the sample had the median length.
+        scores: The length of each column of ``E``, averaged over ``lam`` unless that was given. If
+            ``normalized``, it is the length for a sample of the median length.
         is_outlier: Whether each score is above ``threshold``.
         threshold: Given, or found from the bulk of the scores.
-        lam: The weight of the error, given or chosen.
+        lam: The weight of the error: given, or that at which the errors differ most.
         normalized: Whether the samples were rescaled to their median length.
         solution: The solution at ``lam``, in the caller's units.
     """
@@ -54,67 +56,95 @@ class Outliers:
     solution: Solution
 
 
-@rehearsed
+class Detection(NamedTuple):
+    """The outliers, and whether the scores tell anything."""
+
+    outliers: Outliers
+    tells: Scalar
+
+
 def detect(
-    request: Request,
+    arguments: Arguments,
+    present: PerSample,
     threshold: Scalar | None,
-    normalize: Scalar | None,
+    equal: Scalar | None,
     key: Array,
     *,
+    kinds: tuple[str, ...],
+    shorten: bool,
     choose_lam: bool,
-    report: Report,
-) -> Outliers:
-    """Score and flag the samples. ``None`` asks for an automatic threshold, or choice."""
-    request = route.filled(request)
-    samples, lam = survey(request.X, key, most=MAX_DENSE), request.lam
-    normalize = _spread_widely(samples) if normalize is None else normalize
+    progress: Progress,
+) -> Detection:
+    """Score and flag the samples. ``None`` asks for an automatic threshold, or choice.
+
+    Samples of ``equal`` lengths take the last of ``kinds``, and others the first.
+    """
+    arguments = driver.without_gaps(arguments)
+    equal = jax.device_get(_spread_widely(arguments.X)) if equal is None else equal
+    index: Any = equal.astype(np.int32) * (len(kinds) - 1)
+    drawn: Any = "gaussian" in kinds and ordered(arguments.X, present, key, max_dense=MAX_DENSE)
+    features = fitted(arguments.X, present, drawn and drawn.searched, index, kinds)
+    solved, scales = on_features(arguments, features, present, equal, shorten)
+    factors, is_gaussian = driver.factorised(solved), is_kind("gaussian", index, kinds)
+
+    def solve(lam: Scalar) -> tuple[Solution, PerSample]:
+        sol = driver.at_one_lam(dataclasses.replace(solved, lam=lam), factors)
+        return sol, _errors(sol.E, solved.X, present, scales, equal, is_gaussian)
+
+    lam, scores = arguments.lam, None
     if choose_lam:
-        sketch = sketch_of(request, samples, constant(np.zeros(request.X.shape[1]), bool), False)
-        tick = ticker(report, "Searching", _PLACES)
-
-        def errors_at(place: Scalar) -> tuple[Scalar, Array]:
-            found = preview(sketch, normalize, constant([2, np.inf], np.float32), place, _CEILING)
-            return found.lam, jnp.where(found.inliers, found.errors, np.nan)
-
-        lam = _last_safe(*each(errors_at, np.linspace(0, 1, _PLACES, dtype=lam.dtype), tick))
-    report("Solving", 0, 1)
-    scales = equalising(samples, normalize)
-    sol = route.solution(dataclasses.replace(request, lam=lam, scales=scales))
-    report("Solving", 1, 1, sol)
-    lam, normalized = jax.device_put((lam, normalize))
-    return Outliers(*_flag(sol.E, samples, scales, threshold), lam, normalized, sol)
+        grid = _grid(solved, factors)
+        errors = each(lambda lam: solve(lam)[1], grid, ticker(progress, "Scoring", len(_PLACES)))
+        lam, scores = _averaged(grid, errors)
+    sol, errors = in_stage(progress, "Solving", lambda: solve(lam))
+    scores = errors if scores is None else scores
+    flags, threshold, tells = _flag(scores, solved.X, factors.svd.s, threshold, averaged=choose_lam)
+    solution = in_callers_units(sol, arguments, scales, features)
+    return Detection(Outliers(scores, flags, threshold, lam, equal, solution), tells)
 
 
-@compiled_lightly()
-def _spread_widely(samples: Samples) -> Scalar:
-    sizes = jnp.where(samples.lengths > 0, samples.lengths, jnp.nan)
-    return jnp.nanquantile(sizes, 0.9) > _SPREAD * jnp.nanquantile(sizes, 0.1)
+@jit_unoptimised
+def _spread_widely(X: Data) -> Scalar:
+    sizes = jnp.where(jnp.any(X, 0), lengths(X), jnp.nan)
+    low, high = jnp.nanquantile(sizes, jnp.array([0.1, 0.9], X.dtype))
+    return high > _SPREAD * low
 
 
-@compiled_lightly()
-def _last_safe(lams: Array, errors: Array) -> Scalar:
-    """The highest ``lam`` that is still needed, and at which the largest errors still stand out."""
-    medians = jnp.nan_to_num(jnp.nanmedian(errors, 1))
-    needed = jnp.pad(medians[:-1] > _EXPLAINED, (1, 0), constant_values=True)
-    # While most of a sample is error, its score is only its length.
-    needed &= medians <= jnp.maximum(0.5, medians.min())
-    largest = jnp.nanmean(errors**4, 1) ** 0.25
-    contrast = needed * largest / (medians + _EXPLAINED / 8)
-    index = jnp.arange(len(lams))
-    last = jnp.max(index * (needed & ~(contrast < 0.8 * contrast.max())))
-    # Long inliers are explained after the typical one. So go on while the number of errors falls
-    # fast, or while the largest stay as they are.
-    left = jnp.sum(errors > _EXPLAINED + 2 * medians[:, None], 1)
-    falling = (left[1:] < left[:-1] * (lams[:-1] / lams[1:]) ** 1.5) & (medians[1:] <= _EXPLAINED)
-    onward = falling | (largest[1:] > 0.96 * largest[:-1])
-    return lams[jnp.argmax((index >= last) & ~jnp.append(onward, False))]
+@jit_unoptimised
+def _grid(arguments: Arguments, factors: Factorisation) -> Array:
+    """From where ``Z`` keeps no direction to where it keeps them all."""
+    data = lax.stop_gradient(reduce(arguments.X, None, factors).at_numerical_rank())
+    low, high = (lams.keeping(data, arguments.error, rank) for rank in (0, len(data.svd.s)))
+    grid = low * jnp.maximum(high / low, 2) ** _PLACES.astype(low.dtype)
+    return lams.in_callers_units(grid, data, arguments.error)
 
 
-@compiled_lightly()
+@jit_unoptimised
+def _errors(
+    E: Array, F: Array, present: PerSample, scales: PerSample, equal: Scalar, is_gaussian: Scalar
+) -> PerSample:
+    """A sample that was only shortened gets its length back."""
+    return error_lengths(E, F, is_gaussian) * present / jnp.where(equal, 1, scales)
+
+
+@jit_unoptimised
+def _averaged(grid: Array, errors: Array) -> tuple[Scalar, PerSample]:
+    """The ``lam`` at which the errors differ most, and their mean, each scaled to one size."""
+    totals, left = errors.sum(1), jnp.sum(errors > 0, 1, errors.dtype)
+    weights = divide(left, left.max()) ** _VANISHING
+    scales = divide(weights * (weights @ totals), totals * weights.sum())
+    return grid[jnp.argmax(lengths(errors.T) * scales)], divide(scales @ errors, weights.sum())
+
+
+@jit_unoptimised
 def _flag(
-    E: Array, samples: Samples, scales: PerSample, threshold: Scalar | None
-) -> tuple[PerSample, PerSample, Scalar]:
-    scores = lengths(E) * scales
-    if threshold is None:
-        threshold = automatic_threshold(*lax.stop_gradient((scores, samples.lengths * scales)))
-    return scores, scores > threshold, threshold
+    scores: PerSample, F: Array, s: Array, threshold: Scalar | None, *, averaged: bool
+) -> tuple[PerSample, Scalar, Scalar]:
+    """The flags, the threshold, and whether the scores tell anything."""
+    scores, sizes = lax.stop_gradient((scores, lengths(F)))
+    threshold = automatic_threshold(scores, sizes, averaged) if threshold is None else threshold
+    d, n = (jnp.any(F, axis).sum(dtype=s.dtype) for axis in (1, 0))
+    directions = divide(jnp.sum(s**2) ** 2, jnp.sum(s**4))  # For noise, d n / (d + n).
+    is_noise = (directions > _NOISE * d * n / (d + n)) & (scores.max() < 2 * threshold)
+    is_flat = ~jnp.any(scores) | jnp.allclose(scores, sizes, 1e-3, 0)
+    return scores > threshold, threshold, ~(is_noise | is_flat)

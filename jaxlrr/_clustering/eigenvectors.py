@@ -8,16 +8,16 @@ from jax import Array, lax
 
 from jaxlrr._clustering.embedding import kernel
 from jaxlrr._clustering.kmeans import spread
-from jaxlrr._math.linalg import divide, eps, finite
+from jaxlrr._linalg.basics import divide, eps, finite
 
 #: Past this many samples the affinity is taken only to landmarks, and is never n x n.
 MAX_DENSE = 2048
+# With fewer, a small cluster might have none.
 _LANDMARKS = 1024
-# The landmarks' own eigenvectors are fitted to this many samples.
+# The landmarks' own eigenvectors are fitted to this many samples, which bounds the memory.
 _FITTED = 16384
 # The most affinities that the last product evaluates beyond the landmarks', in blocks of rows.
-_PRODUCT = 2**27
-_BLOCK = 512
+_PRODUCT, _BLOCK = 2**27, 512
 
 
 class Spectrum(NamedTuple):

@@ -6,9 +6,10 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._math.linalg import divide, nan_unless, norm, peak
-from jaxlrr._math.matrix_functions import gram_function
+from jaxlrr._linalg.basics import divide, norm, peak
+from jaxlrr._linalg.matrix_functions import gram_function
 from jaxlrr._solution import RobustSolution
+from jaxlrr._tracing import nan_unless
 from jaxlrr._types import Coordinates, Scalar
 
 # Singular values of Z, or of robust PCA's D, below this fraction of the largest are dropped.
@@ -43,7 +44,7 @@ def embedding(Z: Factors, smoothing: Scalar | None = None, n: int = 1) -> Rows:
     squares = jnp.sum(rows * rows, 1, keepdims=True)
     lift = 0 if smoothing is None else smoothing**2 * squares.sum() / n
     squares = jnp.maximum(squares, _ROW_FLOOR * squares.max()) + lift
-    return rows / jnp.sqrt(jnp.where(squares == 0, 1, squares)) * nan_unless(jnp.isfinite(W).all())
+    return nan_unless(jnp.isfinite(W).all(), rows / jnp.sqrt(jnp.where(squares == 0, 1, squares)))
 
 
 def without_noise(sol: RobustSolution) -> Coordinates:

@@ -12,14 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._clustering.eigenvectors import Spectrum, inverse_root
-from jaxlrr._math.linalg import divide, finite, norm, scattered
-from jaxlrr._math.programs import compiled
-from jaxlrr._math.tracing import varying_alike, while_loop
+from jaxlrr._compile import jit
+from jaxlrr._linalg.basics import divide, finite, norm, scattered
+from jaxlrr._tracing import varying_alike, while_loop
 
 # Samples whose cosine is this close to 1 are one node: a clique of copies is no cluster.
 _SAME = 2e-6
 # A sample whose edges weigh less than this in all is its own neighbour.
 _LONELY = 1e-8
+# Eigenvalues too close to settle in this many rounds give no clear cut anyway.
 _ROUNDS = 6
 # The vectors are good enough at a residual of this fraction of the gap to the unwanted ones.
 _SETTLED = 0.03
@@ -38,10 +39,14 @@ def block_width(vectors: int) -> int:
     return max(16, -(-(vectors + 5) // 8) * 8)
 
 
-def cosines(rows: Array, others: Array) -> Array:
-    """The absolute cosines between two sets of embedded samples."""
+def cosines(rows: Array, others: Array, signed: Array) -> Array:
+    """The absolute cosines between two sets of embedded samples, or the positive ones.
+
+    In a subspace ``-x`` is as near to ``x`` as can be. About a centre it is as far: ``signed``.
+    """
     rows, others = (finite(x).astype(jnp.float32) for x in (rows, others))
-    return jnp.abs(rows @ others.T)
+    products = rows @ others.T
+    return jnp.maximum(products, jnp.where(signed, 0, -products))
 
 
 def strongest(cosines: Array, neighbours: Array, shape: Shape) -> tuple[Array, Array]:
@@ -65,7 +70,7 @@ def averaged(cosines: Array, values: Array, neighbours: Array, shape: Shape) -> 
     return lax.cond(neighbours == 0, dense, sparse)
 
 
-@compiled
+@jit
 def spectrum(C: Array, neighbours: Array, wanted: Array, *, shape: Shape) -> Spectrum:
     """The top ``wanted`` eigenpairs of the normalised graph on samples with cosines ``C``."""
     index, own = jnp.arange(len(C)), jnp.diag(C)

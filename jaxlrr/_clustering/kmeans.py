@@ -5,11 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._math.linalg import divide, eps
-from jaxlrr._math.tracing import varying_alike, while_loop
+from jaxlrr._linalg.basics import divide, eps
+from jaxlrr._tracing import varying_alike, while_loop
 
-_RESTARTS = 10
-_SEED_TRIALS = 6
+# Restarts, and several draws for each seed, guard against a poor local minimum.
+_RESTARTS, _SEED_TRIALS = 10, 6
+# Rounding can make Lloyd's steps cycle.
 _MAX_STEPS = 100
 # Past this many points the centres are fitted to a sample.
 _SAMPLE = 8192

@@ -1,30 +1,40 @@
 """The stages of `jaxlrr.cluster`: search a sketch, solve once, and label."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxlrr._clustering import segment
 from jaxlrr._clustering.count import count_subspaces
 from jaxlrr._clustering.cut import seeded_cut, width_for
+from jaxlrr._clustering.features import features_of, fitted, is_kind
+from jaxlrr._clustering.fit import in_callers_units, on_features
 from jaxlrr._clustering.graph import spectrum
-from jaxlrr._clustering.plan import Choice, Plan, Report
-from jaxlrr._clustering.samples import Samples, equalising, survey
-from jaxlrr._clustering.search import Candidates, choose
-from jaxlrr._clustering.sketch import Sketch, sketch_of
-from jaxlrr._engine.task import Reduction
-from jaxlrr._math.programs import can_read_values, rehearsed
-from jaxlrr._math.tracing import constant
-from jaxlrr._problems import route
-from jaxlrr._problems.frame import Request
+from jaxlrr._clustering.loops import Progress, in_stage
+from jaxlrr._clustering.plan import Choice, Plan
+from jaxlrr._clustering.samples import Samples, ordered
+from jaxlrr._clustering.search import Candidates, Winner, search
+from jaxlrr._clustering.sketch import Sketch, Sketcher, sketch_of
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._linalg.basics import lengths
+from jaxlrr._models import driver
+from jaxlrr._models.driver import Arguments
 from jaxlrr._solution import Solution
-from jaxlrr._types import PerSample, Scalar
+from jaxlrr._tracing import constant, is_traced
+from jaxlrr._types import Data, PerSample, Scalar
 
-# A graph has at least this many nodes, if there are that many samples.
-_FEWEST_NODES = 1024
+
+class Given(NamedTuple):
+    """The arrays that `jaxlrr.cluster` takes beyond those of a solve."""
+
+    present: PerSample  # False for padding, and where nothing was observed.
+    flagged: PerSample
+    threshold: Scalar | None  # None for the automatic one.
+    subspace_dim: Scalar | None
+    key: Array
 
 
 class Outcome(NamedTuple):
@@ -37,118 +47,89 @@ class Outcome(NamedTuple):
     status: Scalar
     solution: Solution
     scales: PerSample | None
+    in_features: Any  # Unless those are linear, the features and the solution as it was solved.
     choice: Choice
     candidates: Candidates | None
-    doubt: Scalar | None
+    is_meaningless: Scalar | None
 
 
-@rehearsed
 def run(
-    request: Request,
-    k: Scalar | None,
-    flagged: PerSample,
-    threshold: Scalar | None,
-    subspace_dim: Scalar | None,
-    key: Array,
+    arguments: Arguments,
+    given: Given,
     *,
     plan: Plan,
     max_k: int,
+    choose_k: bool,
     choose_lam: bool,
-    report: Report,
+    progress: Progress,
 ) -> Outcome:
-    """Cluster into ``k`` subspaces, which is ``max_k`` if it is given."""
-    if request.missing is not None:
-        report("Completing", 0, 1)
-        request = route.filled(request)
-    samples = survey(request.X, key, most=max(plan.max_dense, _FEWEST_NODES))
-    sketch = None
-    if k is None or choose_lam:
-        report("Sketching", 0, 1)
-        sketch = sketch_of(request, samples, flagged, plan.drop_outliers)
-        if k is None:
-            k = count_subspaces(sketch, max_k, plan, report)
-            max_k = int(k) if can_read_values() else max_k
-    given = request, samples, sketch if choose_lam else None, k, flagged, threshold, subspace_dim
-    return _run_with_k(*given, key, plan=plan, max_k=max_k, report=report)
+    """Cluster into ``max_k`` subspaces, or into at most that many if ``choose_k``."""
+    if arguments.missing is not None:
+        arguments = in_stage(progress, "Completing", lambda: driver.without_gaps(arguments))
+    samples = ordered(arguments.X, given.present, given.key, max_dense=plan.max_dense)
+    sketch = _sketcher(arguments, given, samples, plan)
 
-
-@rehearsed
-def _run_with_k(
-    request: Request,
-    samples: Samples,
-    sketch: Sketch | None,
-    k: Scalar,
-    flagged: PerSample,
-    threshold: Scalar | None,
-    subspace_dim: Scalar | None,
-    key: Array,
-    *,
-    plan: Plan,
-    max_k: int,
-    report: Report,
-) -> Outcome:
-    """A ``sketch`` asks for a search."""
-    shape, candidates, doubt = plan.shape(max_k), None, None
-    if sketch is not None:
-        choice, candidates, doubt = choose(sketch, k, subspace_dim, plan, shape, report)
+    k = constant(max_k, "int32")
+    if choose_k:
+        k = count_subspaces(sketch, max_k, plan, progress)
+        max_k = max_k if is_traced(k) else int(k)
+    if choose_lam:
+        found = search(sketch, k, given.subspace_dim, plan, plan.shape(max_k), progress)
+        winner = jax.device_get(found)
     else:
-        count = k if plan.eigenvectors is None else constant(plan.eigenvectors, np.int32)
-        choice = Choice(
-            request.lam,
-            constant(bool(plan.normalize), bool),
-            constant(plan.neighbours or 0, np.int32),
-            count,
-        )
+        winner = Winner(plan.as_given(arguments.lam, k), None, None)
 
-    report("Solving", 0, 2)
-    papers = sketch is None and plan.is_papers
-    scales = None if papers and not plan.normalize else equalising(samples, choice.normalize)
-    request = dataclasses.replace(request, lam=choice.lam, scales=scales)
-    data = route.factorise(request)
-    report("Solving", 1, 2, data)
-    width = route.needed_width(request, data)
-    given = request, data, samples, choice, k, flagged, threshold, key
-    labels, embedded, sol = _solve_and_label(
-        *given, plan=plan, max_k=max_k, papers=papers, width=width, report=report
+    choice, papers = winner.choice, plan.is_papers and not choose_lam
+    features = fitted(arguments.X, given.present, samples.searched, choice.features, plan.features)
+    solved, scales = dataclasses.replace(arguments, lam=choice.lam), None
+    if plan.normalize or not papers:
+        solved, scales = on_features(solved, features, given.present, choice.normalize)
+    sol = in_stage(progress, "Solving", lambda: driver.solve(solved))
+
+    progress("Labelling", 0, 1)
+    is_linear, is_gaussian = (
+        is_kind(x, choice.features, plan.features) for x in ("linear", "gaussian")
     )
-    k, choice = jax.device_put((k, choice))
-    found = labels, k, embedded.scores, embedded.threshold, embedded.status
-    return Outcome(*found, sol, scales, choice, candidates, doubt)
-
-
-@rehearsed
-def _solve_and_label(
-    request: Request,
-    data: Reduction,
-    samples: Samples,
-    choice: Choice,
-    k: Scalar,
-    flagged: PerSample,
-    threshold: Scalar | None,
-    key: Array,
-    *,
-    plan: Plan,
-    max_k: int,
-    papers: bool,
-    width: int | None,
-    report: Report,
-) -> tuple[PerSample, segment.Embedded, Solution]:
-    """Solve on ``width`` directions, if those will do. ``papers`` asks for Algorithm 2's cut."""
-    sol, rank = route.solution_and_width(request, data, width)
-
-    report("Labelling", 0, 1, sol)
-    shape, scales = plan.shape(max_k), request.scales
-    own = request.A is None
-    embedded = segment.embed(
-        sol, samples.lengths, scales, flagged, threshold, own_dictionary=own, rank=rank
-    )
+    rule = given.flagged, given.threshold
+    embedded = segment.embed(sol, solved.X, is_gaussian, *rule, own_dictionary=arguments.A is None)
     if papers:
-        vectors = width_for(max_k)
-        labels = segment.papers_labels(samples.order, embedded, k, key, plan=plan, width=vectors)
+        width = width_for(max_k)
+        labels = segment.papers_labels(
+            samples.order, embedded, k, given.key, plan=plan, width=width
+        )
     else:
-        cosines = segment.node_cosines(embedded.rows, samples)
+        shape, signed = plan.shape(max_k), ~is_linear
+        cosines = segment.node_cosines(embedded.rows, samples, signed)
         leading = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
         cut = seeded_cut(leading, k, choice.eigenvectors, embedding=plan.embedding)
-        labels = segment.all_labels(embedded, samples, cut, choice.neighbours, shape=shape)
-    report("Labelling", 1, 1, labels)
-    return labels, embedded, sol
+        labels = segment.all_labels(embedded, samples, cut, choice.neighbours, signed, shape=shape)
+    progress("Labelling", 1, 1)
+    results = labels, k, embedded.scores, embedded.threshold, embedded.status
+    solution = in_callers_units(sol, arguments, scales, features)
+    return Outcome(*results, solution, scales, features and (features, sol), *winner)
+
+
+def _sketcher(arguments: Arguments, given: Given, samples: Samples, plan: Plan) -> Sketcher:
+    """Each sketch is made only if it is needed, and only once."""
+    share = len(samples.searched) / len(samples.order)
+    options: Any = {"share": share, "error": arguments.error, "drop_outliers": plan.drop_outliers}
+    longest = _longest(arguments.X) if plan.drop_outliers and plan.features == ("linear",) else None
+
+    @functools.cache
+    def sketch(kind: int, normalize: bool) -> Sketch:
+        X, present, flagged = _columns((arguments.X, *given[:2]), samples.searched)
+        everyone, index = constant(range(len(present)), "int32"), constant(kind, "int32")
+        F = features_of(X, present, fitted(X, present, everyone, index, plan.features))
+        return sketch_of(F, flagged, constant(normalize, bool), arguments.noise, longest, **options)
+
+    return sketch
+
+
+@jit_unoptimised
+def _columns(arrays: tuple[Array, ...], indices: Array) -> tuple[Array, ...]:
+    return tuple(x[..., indices] for x in arrays)
+
+
+@jit_unoptimised
+def _longest(X: Data) -> Scalar:
+    return lengths(X).max()

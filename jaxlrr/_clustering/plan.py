@@ -1,33 +1,17 @@
 """What the caller asks of a clustering, and what the search decides."""
 
-import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 
 from jaxlrr._clustering.graph import Shape, block_width
+from jaxlrr._tracing import constant
 
 #: The sparse graphs that the search tries. Few neighbours follow a curved class, and many are
 #: steadier. The first is also what ``graph="neighbours"`` means.
 NEIGHBOURS = 6, 20
 
-#: Told the stage, how many of its parts are done, and how many it has.
-Progress = Callable[[str, int, int], None]
 Count = TypeVar("Count", int, Array)
-
-
-class Report(Protocol):
-    """`Progress` that first waits for the arrays ``after``, since JAX runs ahead of its work."""
-
-    def __call__(self, stage: str, done: int, total: int, after: Any = None) -> None: ...
-
-
-def ticker(report: Report, stage: str, total: int) -> Callable[[], None]:
-    """Begin a stage. Each call of the result reports one more of its parts as done."""
-    done = itertools.count(1)
-    report(stage, 0, total)
-    return lambda: report(stage, next(done), total)
 
 
 class Plan(NamedTuple):
@@ -37,6 +21,7 @@ class Plan(NamedTuple):
     embedding: str
     max_dense: int
     drop_outliers: bool
+    features: tuple[str, ...]  # The kinds to choose from.
     neighbours: int | None  # 0 for the dense graph.
     normalize: bool | None
     eigenvectors: int | None
@@ -44,18 +29,25 @@ class Plan(NamedTuple):
     @property
     def is_papers(self) -> bool:
         """Whether, at a given ``lam``, the cut is Algorithm 2's."""
-        return self.neighbours is None and self.eigenvectors is None
+        return self.features == ("linear",) and self.neighbours is self.eigenvectors is None
 
     def shape(self, k: int) -> Shape:
         """The graphs for up to ``k`` clusters. One shape serves a search and its winner."""
         vectors = max(self.eigenvectors or 0, half_again(k))
         return Shape(self.power, max(self.neighbours or 0, *NEIGHBOURS), block_width(vectors))
 
+    def as_given(self, lam: Array, k: Array) -> "Choice":
+        """The choice when there is no search."""
+        index, neighbours = constant(0, "int32"), constant(self.neighbours or 0, "int32")
+        count = k if self.eigenvectors is None else constant(self.eigenvectors, "int32")
+        return Choice(lam, index, constant(self.normalize, bool), neighbours, count)
+
 
 class Choice(NamedTuple):
     """One way to cluster."""
 
     lam: Array
+    features: Array  # An index into the plan's.
     normalize: Array
     neighbours: Array
     eigenvectors: Array

@@ -1,6 +1,6 @@
 """Labels and outlier scores for new samples."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,22 +8,23 @@ from jax import Array, lax
 
 from jaxlrr._clustering import graph, subspaces
 from jaxlrr._clustering.embedding import quarter_root
+from jaxlrr._clustering.features import error_lengths, features_of, is_kind, with_height
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._clustering.plan import Choice
-from jaxlrr._engine.task import Task, reduce
-from jaxlrr._math.linalg import directions, divide, lengths, norm, peak
-from jaxlrr._math.norms import ERROR_NORMS, ErrorNorm
-from jaxlrr._math.programs import compiled
-from jaxlrr._math.svd import rough_svd
-from jaxlrr._problems.columnwise import Columnwise
-from jaxlrr._problems.completion import completed_from
-from jaxlrr._problems.frame import rescaled
+from jaxlrr._compile import jit
+from jaxlrr._linalg.basics import directions, divide, lengths, norm, peak
+from jaxlrr._linalg.svd import plain_svd
+from jaxlrr._models.columnwise import Columnwise
+from jaxlrr._models.completion import completed_from
+from jaxlrr._models.units import rescaled
 from jaxlrr._solution import DenseSolution, Solution
+from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
+from jaxlrr._solver.problem import Problem, factorise, reduce
 from jaxlrr._types import PerSample, Scalar
 
-# New samples are compared with at most this many of the clustered ones.
-_FITTED = 8192
-_BLOCK = 512
+# New samples are compared with at most this many of the clustered ones, in blocks, which bounds
+# the time and the memory.
+_FITTED, _BLOCK = 8192, 512
 
 
 class Fitted(NamedTuple):
@@ -34,10 +35,18 @@ class Fitted(NamedTuple):
     k: Scalar
     threshold: Scalar
     scales: PerSample | None
+    in_features: Any
     choice: Choice
 
 
-@compiled
+class Prediction(NamedTuple):
+    """The cluster of each new sample, or -1, and the length of its error."""
+
+    labels: Annotated[Array, "q"]
+    scores: Annotated[Array, "q"]
+
+
+@jit
 def predict(
     X: Annotated[Array, "d q"],
     empty: Annotated[Array, "q"],
@@ -47,29 +56,32 @@ def predict(
     error: ErrorNorm,
     shape: graph.Shape,
     own_dictionary: bool,
-) -> tuple[Annotated[Array, "q"], Annotated[Array, "q"]]:
-    """The cluster of each column of ``X``, and the length of its error.
-
-    The label is -1 for an outlier, and for an ``empty`` sample, of which nothing was observed.
-    """
-    X, (sol, labels, k, threshold, scales, choice) = lax.stop_gradient((X, fitted))
-    sol, valid = rescaled(sol, scales, own_dictionary), jnp.isfinite(X).all(0)
-    chosen = spread(jax.random.key(0), len(labels), _FITTED)
-    old = sol.AV @ sol.W[:, chosen] + sol.E[:, chosen]
+) -> Prediction:
+    """The label is -1 for an outlier, and for an ``empty`` sample, where nothing was observed."""
+    X, (sol, labels, k, threshold, scales, in_features, choice) = lax.stop_gradient((X, fitted))
+    features, sol = in_features or (None, rescaled(sol, scales, own_dictionary))
+    chosen = spread(jax.random.key(0), min(len(labels), sol.W.shape[1]), _FITTED)
+    old, valid = _samples(sol, chosen), jnp.isfinite(X).all(0)
     labels = jnp.where(jnp.any(old, 0), labels[chosen], -1)
-    X = jnp.where(valid, X, 0)
+    X, signed, is_gaussian = jnp.where(valid, X, 0), jnp.array(False), jnp.array(False)
     if missing is not None:
-        X = completed_from(X, missing, old, jnp.zeros_like(old, bool))
+        known = old if features is None else _samples(fitted.solution, chosen)
+        X = completed_from(X, missing, known, jnp.zeros_like(known, bool))
+    if features is not None:
+        X = features_of(with_height(X, len(features.centre)), ~empty, features)
+        signed = ~is_kind("linear", features.index, features.kinds)
+        is_gaussian = is_kind("gaussian", features.index, features.kinds)
     X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
     root = quarter_root(sol.W)
-    held, adapted = _error_lengths(X, sol, root, choice.lam, error)
+    errors = _error_lengths(X, sol, root, choice.lam, error)
+    held, adapted = (error_lengths(x[None], X, is_gaussian) for x in errors)
     scores = jnp.where((held > threshold) & (adapted <= threshold), adapted, held)
     scores = jnp.where(valid, scores, jnp.nan)
 
     def by_subspace() -> Array:
         members = directions(old) * (labels >= 0)
-        frame = subspaces.frame(members, rough_svd(members), None)
-        return jnp.argmin(subspaces.distances(frame, labels, k, shape.width, directions(X)), 0)
+        whitened = subspaces.whitened(members, plain_svd(members), None)
+        return jnp.argmin(subspaces.distances(whitened, labels, k, shape.width, directions(X)), 0)
 
     def by_neighbours() -> Array:
         # For a sample x of the dictionary U S V^T, its row of V is S^-1 U^T x.
@@ -79,15 +91,20 @@ def predict(
         members = jax.nn.one_hot(labels, shape.width, dtype=jnp.float32)
 
         def vote(row: Array) -> Array:
-            cosines = graph.cosines(row[None], nodes)
+            cosines = graph.cosines(row[None], nodes, signed)
             return jnp.argmax(graph.averaged(cosines, members, choice.neighbours, shape))
 
         return lax.map(vote, directions(embed @ directions(X)).T, batch_size=_BLOCK)
 
     embeds = own_dictionary and not isinstance(sol, DenseSolution)
-    found = lax.cond(choice.neighbours > 0, by_neighbours, by_subspace) if embeds else by_subspace()
+    curved = (choice.neighbours > 0) | signed
+    found = lax.cond(curved, by_neighbours, by_subspace) if embeds else by_subspace()
     inlier = (scores <= threshold) & (labels.max() >= 0) & ~empty
-    return jnp.where(inlier, found, -1).astype(jnp.int32), scores
+    return Prediction(jnp.where(inlier, found, -1).astype(jnp.int32), scores)
+
+
+def _samples(sol: Solution, chosen: Array) -> Array:
+    return sol.AV @ sol.W[:, chosen] + sol.E[:, chosen]
 
 
 def _error_lengths(
@@ -105,17 +122,18 @@ def _error_lengths(
     """
     if error.entrywise:  # That step needs a norm that rotation leaves alone.
         error, lam = ERROR_NORMS["l21"], lengths(sol.dual).max()
-    reduction = reduce(X, sol.AV @ P).at_numerical_rank()
+    A = sol.AV @ P
+    reduction = reduce(X, A, factorise(X, A)).at_numerical_rank()
     lam = lam * (reduction.data_unit / reduction.Z_unit**2)
     lam = lam * reduction.data_unit if error.degree == 2 else lam
-    zero, penalty = jnp.zeros((len(reduction.svd.s), X.shape[1]), X.dtype), jnp.ones(1, X.dtype)
+    zero, mu = jnp.zeros((len(reduction.svd.s), X.shape[1]), X.dtype), jnp.ones(1, X.dtype)
 
     def step(lams: Array, _: None) -> tuple[Array, Array]:
-        problem = Columnwise(Task(reduction, lams, None, error))
-        problem.newton_steps = 40
-        (u,), _, ridge = problem.fit((zero,), penalty, jnp.zeros_like(X[0]))
+        splitting = Columnwise(Problem(reduction, lams, None, error))
+        splitting.newton_steps = 40
+        (u,), _, ridge = splitting.fit((zero,), mu, jnp.zeros_like(X[0]))
         w = (P @ reduction.svd.Vt.T) @ u * reduction.Z_unit
-        E = ridge * problem.multiplier((zero,), penalty, ridge)
+        E = ridge * splitting.multiplier((zero,), mu, ridge)
         return lam * (1 + norm(w, 0) ** 2), lengths(E) * reduction.data_unit
 
     held, *_, adapted = lax.scan(step, jnp.full_like(X[0], lam), length=4)[1]

@@ -1,118 +1,168 @@
-"""Choose ``lam``, the graph and the rest without labels: cluster a sketch in each way."""
+"""Choose the features, ``lam`` and the graph without labels: cluster a sketch in each way.
 
-from typing import NamedTuple
+If the paper's graph gives clear-cut subspaces, its least ambiguous candidate wins. Otherwise sparse
+graphs on each kind of features compete, and the best mean rank on four criteria wins.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxlrr._clustering import subspaces
+from jaxlrr._clustering import score, subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.graph import Shape, spectrum
-from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, Report, half_again, ticker
-from jaxlrr._clustering.score import CLEAR, Verdict, judge
-from jaxlrr._clustering.sketch import Preview, Sketch, preview
-from jaxlrr._math.mapping import each
-from jaxlrr._math.programs import compiled_lightly
-from jaxlrr._math.tracing import constant
+from jaxlrr._clustering.loops import Progress, each, either, ticker
+from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, half_again
+from jaxlrr._clustering.sketch import Sketch, Sketcher, preview
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._tracing import constant
 from jaxlrr._types import Scalar
+
+# The places of lam in its range. Two show whether there are clear-cut subspaces, which repay more.
+_TRIAL, _FINE = (1 / 4, 3 / 4), tuple(i / 8 for i in range(1, 8))
+# Without their mean, features have more noise for their signal, and so get lower places.
+_PLACES = {"linear": (1 / 2, 1), "centred": (1 / 8, 5 / 8), "gaussian": (1 / 4, 3 / 4)}
+# In mean rank. Other features must beat linear ones by more than the luck of the sample.
+_HEAD_START = 1 / 16
+# Cuts of pure noise are more ambiguous than this, and less pure than that.
+_MEANINGLESS, _IMPURE = 0.47, 0.5
 
 
 class Candidates(NamedTuple):
-    """The table of a search for ``lam``, for the graph that won.
+    """The table of a search for ``lam``, for the features and the graph that won.
 
     Attributes:
-        lams: The values tried, rising.
-        scores: How ambiguous the clusters are at each: 0 is clear-cut, and 0.5 a toss-up. The
-            least wins.
+        lams: The values tried, rising. A short table repeats its last row.
+        scores: From 0 to 1, and the least wins. For clear-cut subspaces it is their ambiguity, and
+            otherwise the share of all the candidates that are better, averaged over the criteria.
     """
 
     lams: Array
     scores: Array
 
 
-class Family(NamedTuple):
-    """The graphs that share their embeddings, and the places of those in the range of ranks."""
+class Winner(NamedTuple):
+    """The result of a search."""
 
-    normalize: bool
-    graphs: tuple[int, ...]
-    places: np.ndarray
-
-
-def families(plan: Plan, sketch: Sketch) -> list[Family]:
-    """The paper's graph on the samples as they are, and sparse ones on samples of equal length."""
-    places = np.linspace(0, 1, 7 if sketch.is_small else 4)
-    # At a high rank the dense graph drowns in noise.
-    lower = np.linspace(0.07, 0.85, 7) if sketch.is_small else 0.8 * places
-    dense = Family(bool(plan.normalize), (0,), lower)
-    graphs = (plan.neighbours,) if plan.neighbours else NEIGHBOURS
-    sparse = Family(plan.normalize is not False, graphs, places)
-    if plan.neighbours == 0 and plan.normalize is None:
-        return [dense, dense._replace(normalize=True)]
-    return [dense, sparse] if plan.neighbours is None else [sparse if plan.neighbours else dense]
+    choice: Choice
+    candidates: Candidates | None
+    is_meaningless: Scalar | None
 
 
-def choose(
-    sketch: Sketch,
-    k: Array,
-    subspace_dim: Array | None,
+class Table(NamedTuple):
+    """The candidates on one sketch, with an axis each for the place, the graph and the cut."""
+
+    choice: Choice
+    labels: Array
+    ambiguity: score.Ambiguity
+    nearest: Any = None  # Each sample's neighbours, which depend on the place alone.
+
+
+def search(
+    sketch: Sketcher,
+    k: Scalar,
+    subspace_dim: Scalar | None,
     plan: Plan,
     shape: Shape,
-    report: Report,
-) -> tuple[Choice, Candidates, Scalar]:
-    """The best choice, its table over ``lam``, and its doubt."""
-    frame, ranks, counts, most = _prepare(sketch, k, subspace_dim, plan=plan)
-    tried = families(plan, sketch)
-    tick = ticker(report, "Searching", sum(len(family.places) for family in tried))
+    progress: Progress,
+) -> Winner:
+    """The best way to cluster, among those that ``plan`` leaves open."""
+    whitened, ranks, counts, most = _prepare(sketch(0, True), k, subspace_dim, plan=plan)
+    normalize = plan.normalize is not False
 
-    def study(family: Family) -> tuple[Choice, Verdict]:
-        """Tables over the places, the graphs and the numbers of eigenvectors."""
+    def study(
+        kind: int, equal: bool, places: Any, graphs: Sequence[int], tick: Callable[[], None]
+    ) -> Table:
+        """Cluster in each way the sketch of one kind of features, perhaps of ``equal`` lengths."""
+        equal &= plan.features[kind] != "gaussian"  # A kernel's samples have one length already.
+        signed, data = constant(plan.features[kind] != "linear", bool), sketch(kind, equal)
+        scaling = constant(kind, "int32"), constant(equal, bool)
 
-        def at_place(place: Scalar) -> tuple:
-            found = preview(sketch, constant(family.normalize, bool), ranks, place)
-            return each(lambda g: on_graph(found, g), constant(family.graphs, np.int32))
+        def at_place(place: Scalar) -> Table:
+            found = preview(data, ranks, place, signed)
 
-        def on_graph(found: Preview, neighbours: Array) -> tuple:
-            vectors = spectrum(found.cosines, neighbours, most, shape=shape)
+            def on_graph(neighbours: Scalar) -> Table:
+                vectors = spectrum(found.cosines, neighbours, most, shape=shape)
 
-            def with_count(count: Array) -> tuple:
-                labels = seeded_cut(vectors, k, count, embedding=plan.embedding).labels
-                choice = Choice(found.lam, constant(family.normalize, bool), neighbours, count)
-                return choice, judge(frame, labels, found.inliers, k, width=shape.width)
+                def with_count(count: Scalar) -> Table:
+                    cut = seeded_cut(vectors, k, count, embedding=plan.embedding)
+                    judged = score.judge(whitened, cut.labels, found.inliers, k, width=shape.width)
+                    return Table(Choice(found.lam, *scaling, neighbours, count), *judged)
 
-            return each(with_count, counts)
+                return each(with_count, counts)
 
-        return each(at_place, family.places.astype(sketch.unit.dtype), tick)
+            return each(on_graph, constant(graphs, "int32"))._replace(nearest=found.nearest)
 
-    return _best([study(family) for family in tried])
+        return each(at_place, constant(places, data.share.dtype), tick)
+
+    def by_rank() -> Winner:
+        graphs = NEIGHBOURS if plan.neighbours is None else [plan.neighbours]
+        grids = [_PLACES[kind] for kind in plan.features] if len(plan.features) > 1 else [_FINE]
+        tick = ticker(progress, "Searching", sum(map(len, grids)))
+        tables = [study(kind, normalize, grid, graphs, tick) for kind, grid in enumerate(grids)]
+        return _best_ranked(tables, width=shape.width)
+
+    def by_ambiguity() -> Winner:
+        ways = [False, True] if plan.normalize is None else [normalize]
+        tick = ticker(progress, "Searching", len(ways) * len(_FINE))
+        return _least_ambiguous([study(0, equal, _FINE, [0], tick) for equal in ways])
+
+    if plan.neighbours:
+        return by_rank()
+    trial = study(0, normalize, _TRIAL, [0], ticker(progress, "Trying subspaces", len(_TRIAL)))
+    return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, by_rank)
 
 
-@compiled_lightly()
+@jit_unoptimised
 def _prepare(
-    sketch: Sketch, k: Array, subspace_dim: Array | None, *, plan: Plan
-) -> tuple[subspaces.Frame, Array, Array, Scalar]:
-    """The judge's frame, the range of ranks for ``Z``, the counts of eigenvectors, and the most."""
-    data = sketch.view(True)
+    sketch: Sketch, k: Scalar, subspace_dim: Scalar | None, *, plan: Plan
+) -> tuple[subspaces.Whitened, Array, Array, Scalar]:
+    """The whitened samples, the range of ranks for ``Z``, the counts of eigenvectors, the most."""
     signal_dim = None if subspace_dim is None else k * subspace_dim
-    ranks = jnp.stack([3 * k, jnp.maximum(24 * k, 192)]).astype(jnp.float32) / 2
+    # From one direction for each cluster to a dozen, or more if there are few clusters.
+    ranks = jnp.stack([k, jnp.maximum(12 * k, 96)])
     counts = jnp.array([plan.eigenvectors] if plan.eigenvectors else [k, half_again(k)], jnp.int32)
-    return subspaces.frame(data.X, data.svd, signal_dim), ranks, counts, counts[-1]
+    return subspaces.whitened(sketch.data.X, sketch.data.svd, signal_dim), ranks, counts, counts[-1]
 
 
-@compiled_lightly()
-def _best(tables: list[tuple[Choice, Verdict]]) -> tuple[Choice, Candidates, Scalar]:
-    """Of equal scores, the safest is in the middle of the longest run of ``lam``."""
-    # One row for each lam, and one column for each graph and count.
-    choices, (scores, doubts, _) = jax.tree.map(
-        lambda *parts: jnp.hstack([x.reshape(len(x), -1) for x in parts]), *tables
+@jit_unoptimised
+def _least_ambiguous(tables: Sequence[Table]) -> Winner:
+    choices, _, ambiguity, _ = _joined(tables)
+    _, choice, candidates = _least(choices, ambiguity.of_clusters)
+    return Winner(choice, candidates, jnp.array(False))
+
+
+@jit_unoptimised
+def _best_ranked(tables: Sequence[Table], *, width: int) -> Winner:
+    choices, labels, ambiguity, _ = _joined(tables)
+    nearest = jnp.concatenate([table.nearest for table in tables])
+    labels, worst = labels.reshape(choices.lam.size, -1), ambiguity.worst.ravel()
+    criteria = score.criteria(labels, worst, nearest, width)
+    scores = score.mean_rank(criteria).reshape(choices.lam.shape)
+    scores = jnp.where(choices.features == 0, scores, scores + _HEAD_START)
+    best, choice, candidates = _least(choices, scores)
+    is_ambiguous = ambiguity.of_samples.ravel()[best] > _MEANINGLESS
+    return Winner(choice, candidates, is_ambiguous & (criteria[best, 0] < _IMPURE))
+
+
+def _joined(tables: Sequence[Table]) -> Table:
+    """One row for each place of ``lam``, and one column for each sketch, graph and cut."""
+    return jax.tree.map(
+        lambda *parts: jnp.hstack([x.reshape(len(x), -1, *x.shape[3:]) for x in parts]),
+        *(table._replace(nearest=None) for table in tables),
     )
+
+
+def _least(choices: Choice, scores: Array) -> tuple[Scalar, Choice, Candidates]:
+    """Of equal scores, the safest is in the middle of the longest run of ``lam``."""
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
-    # Where the paper's graph is clear-cut the classes are flat, and a sparse graph, which can cut
-    # along any gap in the sampling, must do much better to win.
-    ranked = jnp.where((choices.neighbours == 0) & (scores < CLEAR), 0.8 * scores, scores)
-    ties = ranked <= ranked.min() * (1 + 1e-5)
+    ties = scores <= scores.min() * (1 + 1e-5)
     column = jnp.argmax(ties.sum(0))
     row = jnp.argmax(2 * jnp.cumsum(ties[:, column]) > ties[:, column].sum())
-    choice, doubt = jax.tree.map(lambda x: x[row, column], (choices, doubts))
-    return choice, Candidates(choices.lam[:, column], scores[:, column]), doubt
+    rows = jnp.minimum(jnp.arange(len(_FINE)), len(scores) - 1)  # One shape, whichever rule won.
+    candidates = Candidates(choices.lam[rows, column], scores[rows, column])
+    choice = jax.tree.map(lambda x: x[row, column], choices)
+    return row * scores.shape[1] + column, choice, candidates

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._math.linalg import divide, finite, norm
+from jaxlrr._linalg.basics import divide, finite, norm
 
 
 def pivoted_labels(vectors: Array, count: Array) -> Array:

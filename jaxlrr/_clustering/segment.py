@@ -9,17 +9,17 @@ from jaxlrr._clustering import graph
 from jaxlrr._clustering.cut import Cut, normalised_cut, renumbered
 from jaxlrr._clustering.eigenvectors import embedded_spectrum
 from jaxlrr._clustering.embedding import Factors, Rows, embedding
+from jaxlrr._clustering.features import error_lengths
 from jaxlrr._clustering.kmeans import nearest_centre
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.plan import Plan
 from jaxlrr._clustering.samples import Samples
-from jaxlrr._math.linalg import divide, lengths, norm
-from jaxlrr._math.programs import compiled, compiled_lightly
-from jaxlrr._problems.frame import rescaled
+from jaxlrr._compile import jit, jit_unoptimised
+from jaxlrr._linalg.basics import divide, lengths, norm
 from jaxlrr._solution import Solution, Status
 from jaxlrr._types import PerSample, Scalar
 
-# The samples that are no nodes of the graph are labelled this many at a time.
+# The samples that are no nodes of the graph are labelled this many at a time, to bound the memory.
 _BLOCK = 1024
 
 
@@ -33,24 +33,22 @@ class Embedded(NamedTuple):
     status: Scalar
 
 
-@compiled_lightly()
+@jit_unoptimised
 def embed(
     sol: Solution,
-    sizes: PerSample,
-    scales: PerSample | None,
+    F: Array,
+    is_gaussian: Scalar,
     flagged: PerSample,
     threshold: Scalar | None,
     *,
     own_dictionary: bool,
-    rank: int | None,
 ) -> Embedded:
-    """Flag outliers, at an automatic threshold for ``None``, and embed the rest."""
-    sol = rescaled(sol, scales, own_dictionary)
-    scores = lengths(sol.E)
-    sol, errors, sizes = lax.stop_gradient((sol, scores, sizes * (1 if scales is None else scales)))
+    """Flag outliers among the features ``F``, automatically for ``None``, and embed the rest."""
+    scores = error_lengths(sol.E, F, is_gaussian)
+    sol, errors, sizes = lax.stop_gradient((sol, scores, lengths(F)))
     threshold = automatic_threshold(errors, sizes) if threshold is None else threshold
     flagged |= errors > threshold
-    Z = Factors(sol.V[:, :rank] if own_dictionary else None, sol.W[:rank])
+    Z = Factors(sol.V if own_dictionary else None, sol.W)
 
     status = jnp.where(jnp.any(Z.W) | ~jnp.any(sizes), sol.status, int(Status.ZERO_REPRESENTATION))
     status = jnp.where(threshold >= 0, status, int(Status.INVALID_INPUT))
@@ -59,7 +57,7 @@ def embed(
     return Embedded(rows, scores, threshold, flagged | ~usable, status)
 
 
-@compiled
+@jit
 def papers_labels(
     order: PerSample, embedded: Embedded, k: Array, key: Array, *, plan: Plan, width: int
 ) -> PerSample:
@@ -70,22 +68,28 @@ def papers_labels(
     return renumbered(jnp.where(embedded.unlabelled, -1, labels), width)
 
 
-@compiled_lightly()
-def node_cosines(rows: Rows, samples: Samples) -> Array:
+@jit_unoptimised
+def node_cosines(rows: Rows, samples: Samples, signed: Scalar) -> Array:
     """The cosines between the graph's nodes."""
-    return graph.cosines(rows[samples.nodes], rows[samples.nodes])
+    return graph.cosines(rows[samples.nodes], rows[samples.nodes], signed)
 
 
-@compiled_lightly(below=2**19)
+@jit
 def all_labels(
-    embedded: Embedded, samples: Samples, cut: Cut, neighbours: Array, *, shape: graph.Shape
+    embedded: Embedded,
+    samples: Samples,
+    cut: Cut,
+    neighbours: Scalar,
+    signed: Scalar,
+    *,
+    shape: graph.Shape,
 ) -> PerSample:
     """The nodes keep their labels. Any other sample lands among the nodes that it is tied to."""
     rows, nodes = embedded.rows, embedded.rows[samples.nodes]
 
     def label_block(i: Array, labels: Array) -> Array:
         block = lax.dynamic_slice_in_dim(rows, i * _BLOCK, _BLOCK)
-        points = graph.averaged(graph.cosines(block, nodes), cut.points, neighbours, shape)
+        points = graph.averaged(graph.cosines(block, nodes, signed), cut.points, neighbours, shape)
         size = norm(cut.points) / len(nodes) ** 0.5  # Averaging shortens them.
         found = nearest_centre(divide(points, norm(points, 1)[:, None]) * size, cut.centres, cut.k)
         return lax.dynamic_update_slice_in_dim(labels, found, i * _BLOCK, 0)

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._math.linalg import divide, eps
-from jaxlrr._math.svd import SVD
+from jaxlrr._linalg.basics import divide, eps
+from jaxlrr._linalg.svd import SVD
 
 # Principal directions past these cost time and hold mostly noise.
 _DIRECTIONS = 96
 
 
-class Frame(NamedTuple):
+class Whitened(NamedTuple):
     """Coordinates in which the unit samples, with the ridge, have the identity as covariance.
 
     A cluster's covariance is then of order 1, and can be formed without losing the ridge.
@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     clean: Array  # Whether the variances have a cliff, with the noise far below the signal.
 
 
-def frame(X: Array, svd: SVD, signal_dim: Array | None) -> Frame:
+def whitened(X: Array, svd: SVD, signal_dim: Array | None) -> Whitened:
     """For unit samples ``X``. The ridge is the variance of the first direction past the signal."""
     U, s, Vt = svd.U[:, :_DIRECTIONS], svd.s[:_DIRECTIONS], svd.Vt[:_DIRECTIONS]
     d, n = jnp.any(X, 1).sum(), jnp.any(X, 0).sum()
@@ -43,16 +43,18 @@ def frame(X: Array, svd: SVD, signal_dim: Array | None) -> Frame:
     ridges = jnp.where(s > 0, jnp.maximum(ridge * scale**2, 64 * eps(s)), 1)
     # The first direction is often the mean, and the last ones are often nearly constant features.
     cliffs = (variances[1:-1] > 10 * variances[2:]) & (jnp.arange(2, len(s)) <= 3 * count // 4)
-    return Frame(U * scale, (s * scale)[:, None] * Vt * jnp.any(X, 0), ridges, cliffs.any())
+    return Whitened(U * scale, (s * scale)[:, None] * Vt * jnp.any(X, 0), ridges, cliffs.any())
 
 
-def distances(frame: Frame, labels: Array, k: Array, width: int, new: Array | None = None) -> Array:
-    """The width x n distances of ``new`` unit samples, or else of the frame's, to each cluster.
+def distances(
+    whitened: Whitened, labels: Array, k: Array, width: int, new: Array | None = None
+) -> Array:
+    """The width x n distances of ``new`` unit samples, or else the old, to each cluster.
 
     A sample is left out of its own cluster, which could otherwise fit anything.
     """
-    samples = frame.samples
-    queries = samples if new is None else frame.basis.T @ new
+    samples = whitened.samples
+    queries = samples if new is None else whitened.basis.T @ new
     identity = jnp.eye(len(samples), dtype=samples.dtype)
 
     def add(cluster: Array, table: Array) -> Array:
@@ -60,7 +62,7 @@ def distances(frame: Frame, labels: Array, k: Array, width: int, new: Array | No
         count = members.sum(dtype=samples.dtype)
         scatter = (samples * members) @ samples.T
         # Rounding follows the cluster's own variances, which can be far above the average.
-        ridges = jnp.maximum(count, 1) * frame.ridges + 64 * eps(count) * jnp.diag(scatter)
+        ridges = jnp.maximum(count, 1) * whitened.ridges + 64 * eps(count) * jnp.diag(scatter)
         L = lax.linalg.cholesky(scatter + jnp.diag(ridges), symmetrize_input=False)
         undo = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
         leverage = jnp.ones_like(ridges) @ (undo @ queries) ** 2

@@ -72,8 +72,9 @@ def test_progress_names_each_stage_and_finishes_it(capsys):
     calls = []
     jaxlrr.cluster(X, 3, progress=lambda *call: calls.append(call))
     stages = list(dict.fromkeys(stage for stage, *_ in calls))
-    assert stages == ["Sketching", "Searching", "Solving", "Labelling"]
+    assert stages == ["Trying subspaces", "Searching", "Solving", "Labelling"]
     assert [done for stage, done, _ in calls if stage == "Searching"] == list(range(15))
+    assert [stage for stage, done, total in calls if done == total] == stages
     assert not capsys.readouterr().err
     jaxlrr.cluster(X, 3, progress=True)
     assert "Searching: 0 of 14" in capsys.readouterr().err

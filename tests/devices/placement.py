@@ -7,7 +7,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxlrr
-from jaxlrr._door import padding
+from jaxlrr._inputs import padding
 
 jax.config.update("jax_num_cpu_devices", 2)
 MESH = jax.make_mesh((2,), ("x",))  # Explicit since JAX 0.9, and automatic before.
@@ -74,8 +74,9 @@ def gradients_and_clusters_inside_shard_map():
 def input_on_the_second_device():
     device = jax.devices()[1]
     data = jax.device_put(X, device)
-    padding._on_host = lambda array, shape, host=padding._on_host: (
-        host(array, shape) if isinstance(array, np.ndarray) else None  # A copy would break below.
+    on_host = padding._resize_on_host
+    padding._resize_on_host = lambda array, shape: (
+        on_host(array, shape=shape) if isinstance(array, np.ndarray) else None  # It would break.
     )
     result = jaxlrr.cluster(data, 2, 0.2)
     results = result, result.solution.Z, result.predict(data), jaxlrr.affinity(result.solution)

@@ -10,8 +10,8 @@ from jax.experimental.sparse import BCOO
 
 import jaxlrr
 from jaxlrr import Status
-from jaxlrr._math.linalg import lengths
-from jaxlrr._math.tracing import precise
+from jaxlrr._linalg.basics import lengths
+from jaxlrr._tracing import precise
 from tests.oracles import ERRORS, close, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
@@ -170,24 +170,20 @@ def test_data_frames_with_boolean_and_nullable_columns():
         jaxlrr.solve(frame.assign(a="7").T, 0.5)
 
 
-def test_weak_directions_are_left_out_but_certified(monkeypatch):
+def test_weak_directions_are_certified():
     data = subspaces(d=120, k=3, dim=4, each=100, noise=0.01)[0]
-    whole = jaxlrr.solve(data, 0.1, tol=1e-9)
-    monkeypatch.setattr("jaxlrr._problems.route._LARGE", 0)
-    sol = jaxlrr.solve(data, 0.1, tol=1e-4)
+    whole, sol = (jaxlrr.solve(data, 0.1, tol=tol) for tol in (1e-9, 1e-4))
     assert sol.converged
-    assert not sol.W[64:].any()
     assert 0 <= sol.objective - whole.objective + 1e-7 <= sol.gap * sol.objective
     close(sol.corrected + sol.E, data, 1e-9)
 
 
-def test_a_solve_goes_on_if_a_direction_that_was_left_out_matters(monkeypatch):
+def test_weak_directions_count_at_a_high_lam():
     data = subspaces(d=120, k=3, dim=4, each=100, noise=0.01)[0]
-    monkeypatch.setattr("jaxlrr._problems.route.needed_width", lambda *_: 64)
     sol = jaxlrr.solve(given := jnp.asarray(data), 100.0)
     assert sol.converged
     close(sol.objective, 120, 1e-3)
-    close(given, data, 0)  # The solver overwrites only its own copy.
+    close(given, data, 0)
 
 
 def test_long_rows_give_the_same_lengths_and_derivatives():

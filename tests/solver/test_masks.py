@@ -8,7 +8,7 @@ import pytest
 
 import jaxlrr
 from jaxlrr import models
-from jaxlrr._problems.completion import completed
+from jaxlrr._models.completion import completed
 from tests.oracles import ERRORS, central_difference, close, cvx_minimum, cvx_penalty, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]

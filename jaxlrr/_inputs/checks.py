@@ -1,0 +1,172 @@
+"""Every argument is cast here, or refused with its name and the cause.
+
+Values hidden by ``jit`` or ``vmap`` pass unchecked; the solvers report those in ``status``.
+"""
+
+import contextlib
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxlrr._inputs.containers import as_array
+from jaxlrr._inputs.sharding import on_host
+from jaxlrr._tracing import is_traced
+from jaxlrr._types import Numbers
+
+#: The default bound on the entries of an n x n result: 20,000 samples, 1.6 GB in float32.
+MAX_DENSE_ENTRIES = 400_000_000
+
+
+def real(
+    name: str, value: Numbers, ndim: int | None, dtype: DTypeLike | None = None, if_nan: str = ""
+) -> Array:
+    """Return ``value`` as a non-empty, finite floating-point array with ``ndim`` axes."""
+    array = as_array(name, value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must be real, but it is complex ({array.dtype})")
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}")
+    if ndim is not None and array.ndim != ndim:
+        wanted = ("a scalar", "a 1-D array", "a 2-D matrix")[ndim]
+        raise ValueError(f"{name} must be {wanted}, but its shape is {array.shape}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        target = _floating(array.dtype) if dtype is None else dtype
+        result = array if array.dtype == target else _viewed(array).astype(target)
+        if not is_traced(result) and not _all_finite(result):
+            if _all_finite(array):
+                raise ValueError(f"{name} overflows {result.dtype}: rescale it, or use float64")
+            raise ValueError(f"{name} must be finite, but it contains NaN or inf{if_nan}")
+        if result is not array and on_host(array) and _viewed(array).any() > result.any():
+            raise ValueError(f"{name} underflows {result.dtype}: rescale it, or use float64")
+    return result
+
+
+def lost_in_cast(value: Numbers | None, cast: Array) -> Array | None:
+    """What ``value`` lost on its way to float32, if anything: weak directions can depend on it."""
+    if cast.dtype != np.float32 or isinstance(value, jax.Array) or is_traced(value):
+        return None
+    exact = np.asarray(value)
+    if np.can_cast(exact.dtype, np.float32):
+        return None
+    low: Any = np.subtract(exact, cast, out=np.empty_like(cast), casting="same_kind")
+    return low if low.any() else None
+
+
+def matrix(name: str, value: Numbers, dtype: DTypeLike | None = None) -> Array:
+    """Return ``value`` as a finite floating-point matrix."""
+    return real(name, value, 2, dtype)
+
+
+def square(name: str, value: Numbers) -> Array:
+    """Return ``value`` as a finite, square floating-point matrix."""
+    array = matrix(name, value)
+    if len(array) != array.shape[1]:
+        raise ValueError(f"{name} must be square, but its shape is {array.shape}")
+    return array
+
+
+def affinity(name: str, value: Numbers) -> Array:
+    """Return ``value`` as a symmetric matrix with no negative entry."""
+    array = square(name, value)
+    if not is_traced(array):
+        with jax.ensure_compile_time_eval():
+            entries = _viewed(array)
+            if entries.min() < 0:
+                raise ValueError(f"{name} must not be negative: pass jaxlrr.affinity(Z), not Z")
+            if abs(entries - entries.T).max() > 1e-3 * entries.max():
+                raise ValueError(f"{name} must be symmetric: pass jaxlrr.affinity(Z), or W + W.T")
+    return array
+
+
+def positive(
+    name: str, value: Numbers, dtype: DTypeLike | None, *, ndim: int = 0, or_zero: bool = False
+) -> Array:
+    """Return ``value`` in ``dtype``, so that a float64 scalar cannot promote float32 data."""
+    array = real(name, value, ndim, dtype)
+    if not is_traced(array):
+        least = np.min(jax.device_get(array))
+        if least < 0 or (least == 0 and not or_zero):
+            wanted = "zero or positive" if or_zero else "positive"
+            raise ValueError(f"{name} must be {wanted}, but got {least:g}")
+    return array
+
+
+def integer(name: str, value: Any, low: int, high: int = np.iinfo(np.int32).max) -> int:
+    """Return ``value`` as a Python integer in ``low..high``."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a Python integer: under jit, make it a static argument")
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(f"{name} must be an integer, but got {value!r}")
+    if not low <= operator.index(value) <= high:
+        raise ValueError(f"{name} must be between {low} and {high}, but got {value}")
+    return operator.index(value)
+
+
+def exponent(name: str, value: Numbers) -> float:
+    """Return a static positive number, as an integer if it is one: those powers are faster."""
+    if is_traced(value):
+        raise TypeError(f"{name} must be a Python number: under jit, make it a static argument")
+    number = float(positive(name, value, np.float64))
+    return int(number) if number.is_integer() else number
+
+
+def boolean(name: str, value: Any) -> bool:
+    """Return ``value`` if it is true or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {value!r}")
+    return bool(value)
+
+
+def option(name: str, value: str, choices: Collection[str]) -> str:
+    """Return ``value`` if it is one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(map(repr, choices))}")
+    return value
+
+
+def random_key(key: Array | None) -> Array:
+    """Return ``key`` as a typed key, or a fixed one for ``None``."""
+    if key is None:
+        return jax.random.key(jax.device_put(0))
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.ndim == 1:
+        # An old-style key does not name its implementation: JAX's setting does, or its length.
+        for implementation in (None, "threefry2x32", "rbg"):
+            with contextlib.suppress(TypeError):
+                return jax.random.wrap_key_data(key, impl=implementation)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or key.shape:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0); got {key!r}")
+    return key
+
+
+def dense_size(what: str, shape: tuple[int, ...], max_entries: float, instead: str) -> None:
+    """Refuse to form a matrix of more than ``max_entries`` entries."""
+    if np.prod(shape, dtype=float) > max_entries:
+        raise ValueError(
+            f"{what} would be a dense {' x '.join(map(str, shape))} array, too large for "
+            f"max_entries={max_entries:,.0f}. {instead}"
+        )
+
+
+def _floating(dtype: np.dtype) -> DTypeLike:
+    """Half precision is widened, and integers take JAX's default floating type."""
+    narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
+    return np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def _viewed(array: Any) -> Any:
+    """A NumPy view, where that is free: each JAX operation on a new shape would compile."""
+    return np.asarray(array) if on_host(array) else array
+
+
+def _all_finite(array: Any) -> bool:
+    return bool(jax.device_get((np if on_host(array) else jnp).isfinite(_viewed(array)).all()))

@@ -1,0 +1,102 @@
+"""Pad small concrete inputs with zeros to a few sizes, so that a new shape rarely compiles."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxlrr._compile import jit
+from jaxlrr._inputs import axes
+from jaxlrr._inputs.sharding import is_split, on_host, placed
+from jaxlrr._tracing import bucket, is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Sizes = dict[str, int]
+Grid = tuple[tuple[int, ...], tuple[int, ...]]
+
+#: The sizes for features and for samples. Past the last, the work outweighs compiling. A step
+#: costs d^2 n, so features have the more sizes. A search compiles for longer, so it has few.
+FINE: Grid = (
+    (16, 24, 32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 192, 224, 256),
+    (32, 64, 96, 128, 160, 224, 320, 448, 576),
+)
+COARSE: Grid = (24, 64, 128, 256), (32, 128, 320, 576)
+
+
+def padded(function: Callable[P, T], grid: Grid = FINE) -> Callable[P, T]:
+    """Pad the arguments of ``function``, run it `placed`, and crop its result.
+
+    Zero rows and columns must leave its result unchanged. Its annotations name the axes.
+    """
+    run: Any = placed(function)
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any, **static: Any) -> Any:
+        if not _may_pad(arguments):
+            return run(*arguments, **static)
+        names = axes.of_arguments(function, arguments)
+        sizes = _sizes(arguments, names)
+        result = run(*_resized(arguments, names, _rounded_up(sizes, grid)), **static)
+        return _resized(result, axes.of_result(function, result), sizes)
+
+    return cast(Callable[P, T], wrapper)
+
+
+def _may_pad(arguments: tuple) -> bool:
+    """A transformation compiles for its own shapes, and a caller's function expects those too."""
+    leaves = jax.tree.leaves(arguments, is_leaf=callable)
+    return not any(callable(leaf) or is_traced(leaf) or is_split(leaf) for leaf in leaves)
+
+
+def _sizes(tree: Any, names: axes.Axes) -> Sizes:
+    sizes: Sizes = {}
+    for leaf, own in zip(jax.tree.leaves(tree), names, strict=True):
+        sizes |= zip(own[::-1], np.shape(leaf)[::-1], strict=False)
+    return _with_rank({name: size for name, size in sizes.items() if name != "_"})
+
+
+def _rounded_up(sizes: Sizes, grid: Grid) -> Sizes:
+    grids = {name: grid[0] if name in "dr" else grid[1] for name in sizes}
+    large = any(size > grids[name][-1] for name, size in sizes.items())
+    # New samples come in many sizes for one fit, so they are padded even if the fit is large.
+    rounded = {x: bucket(size, grids[x]) for x, size in sizes.items() if x == "q" or not large}
+    return _with_rank(sizes | rounded)
+
+
+def _with_rank(sizes: Sizes) -> Sizes:
+    """Data is its own dictionary unless there is another, and that fixes ``r``."""
+    if "d" not in sizes or "n" not in sizes:
+        return sizes
+    atoms = sizes.get("m", sizes["n"])
+    return sizes | {"m": atoms, "r": min(sizes["d"], atoms)}
+
+
+def _resized(tree: T, names: axes.Axes, sizes: Sizes) -> T:
+    """Pad or crop the named axes of each array to ``sizes``."""
+    leaves, structure = jax.tree.flatten(tree)
+    for i, own in enumerate(names):
+        old = np.shape(leaves[i])
+        every = ["_"] * (len(old) - len(own)) + own
+        new = tuple(sizes.get(name, size) for name, size in zip(every, old, strict=True))
+        if new != old:
+            resize = _resize_on_host if on_host(leaves[i]) else _resize_on_device
+            leaves[i] = resize(leaves[i], shape=new)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _resize_on_host(array: Array, *, shape: tuple[int, ...]) -> Array:
+    """NumPy has nothing to compile for a new shape."""
+    overlap = tuple(slice(min(sizes)) for sizes in zip(shape, array.shape, strict=True))
+    result = np.zeros(shape, array.dtype)
+    result[overlap] = np.asarray(array)[overlap]
+    return jax.device_put(result)
+
+
+@jit
+def _resize_on_device(array: Array, *, shape: tuple[int, ...]) -> Array:
+    margins = [(0, new - old, 0) for new, old in zip(shape, array.shape, strict=True)]
+    return lax.pad(array, np.zeros((), array.dtype), margins)

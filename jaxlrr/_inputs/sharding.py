@@ -1,0 +1,105 @@
+"""Run a function where its arguments are: on one device, on a mesh, or inside ``shard_map``."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+from jax import lax
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+from jaxlrr._compile import jit
+from jaxlrr._inputs import axes
+from jaxlrr._tracing import is_traced, under_jit, varying_alike
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def on_host(array: Any) -> bool:
+    """Whether NumPy can read ``array`` with no transfer, and with no placement to lose."""
+    if not isinstance(array, jax.Array) or is_traced(array):
+        return not is_traced(array)
+    return not array.committed and all(device.platform == "cpu" for device in array.devices())
+
+
+def is_split(array: Any) -> bool:
+    """Whether a concrete ``array`` lies on more than one device."""
+    return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
+
+
+def placed(function: Callable[P, T]) -> Callable[P, T]:
+    """Run ``function``, which knows nothing of devices, on those that hold its arguments.
+
+    Its positional arguments are arrays or records of arrays. Its keyword arguments are static.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any, **static: Any) -> Any:
+        arguments = varying_alike(_together(arguments))
+        if _explicit_mesh(arguments) is None:
+            return _together(function(*arguments, **static))
+        has_values = is_traced(arguments) and not is_traced(lax.stop_gradient(arguments))
+        if has_values and jax.sharding.get_abstract_mesh().empty:
+            # JAX cannot seed an eager gradient on an explicit mesh, so the results stay off it.
+            return function(*jax.tree.map(_on_automatic_mesh, arguments), **static)
+        return _on_explicit_mesh(arguments, function=function, static=tuple(static.items()))
+
+    return cast(Callable[P, T], wrapper)
+
+
+def _together(arguments: T) -> T:
+    """Move what has no device of its own to those of the rest: once, and explicitly."""
+    if is_traced(arguments) or under_jit():
+        return arguments
+    fixed = [x.sharding for x in jax.tree.leaves(arguments) if getattr(x, "committed", False)]
+    home = fixed[0] if fixed else None
+    if home is not None and len(home.device_set) > 1:
+        home = NamedSharding(home.mesh, PartitionSpec())
+
+    def move(x: Any) -> jax.Array:
+        at_home = isinstance(x, jax.Array) and (x.committed or home is None)
+        return x if at_home else jax.device_put(x, home)
+
+    return jax.tree.map(move, arguments)
+
+
+@jit
+def _on_explicit_mesh(arguments: tuple, *, function: Callable[..., T], static: tuple) -> T:
+    """Let the compiler place each step. A result's axes are split as the arguments' are."""
+    mesh = _explicit_mesh(arguments)
+    splits: dict[str, Any] = {}
+    named = zip(jax.tree.leaves(arguments), axes.of_arguments(function, arguments), strict=True)
+    for leaf, names in named:
+        spec = jax.typeof(leaf).sharding.spec
+        splits |= {name: x for name, x in zip(names[::-1], spec[::-1], strict=False) if x}
+    splits.setdefault("m", splits.get("n"))
+
+    def placement(ndim: int, names: list[str]) -> NamedSharding:
+        spec = [None] * (ndim - len(names)) + [splits.get(name) for name in names]
+        # A mesh axis can split only one axis of an array: the last.
+        spec = [None if split in spec[i + 1 :] else split for i, split in enumerate(spec)]
+        return NamedSharding(mesh, PartitionSpec(*spec))
+
+    def run(sharding: Any) -> T:
+        call = functools.partial(function, **dict(static))
+        automatic = jax.sharding.auto_axes(call, axes=mesh.explicit_axes, out_sharding=sharding)
+        return automatic(*arguments)
+
+    result = jax.eval_shape(lambda: run(placement(0, [])))
+    leaves, structure = jax.tree.flatten(result)
+    placements = map(placement, [x.ndim for x in leaves], axes.of_result(function, result))
+    return run(jax.tree.unflatten(structure, placements))
+
+
+def _explicit_mesh(tree: Any) -> Any:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def _on_automatic_mesh(leaf: Any) -> Any:
+    if _explicit_mesh(leaf) is None:
+        return leaf
+    sharding = lax.stop_gradient(leaf).sharding
+    automatic = sharding.mesh.update(axis_types=(AxisType.Auto,) * len(sharding.mesh.axis_names))
+    return jax.device_put(leaf, NamedSharding(automatic, sharding.spec))

@@ -1,0 +1,123 @@
+"""Small helpers that stay finite, with finite derivatives, on zeros and on extreme scales."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._types import Data, PerSample
+
+
+def eps(M: Array) -> float:
+    """The machine precision of ``M``."""
+    return float(jnp.finfo(M.dtype).eps)
+
+
+def finite(M: Array) -> Array:
+    """Zero the non-finite entries, on which a decomposition can hang."""
+    return jnp.where(jnp.isfinite(M), M, 0)
+
+
+def divide(a: Array | float, b: Array) -> Array:
+    """``a / b``, but zero, with a zero derivative, where ``b`` is zero."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def _down_columns(fold: Callable[[Array, Array], Array], reduce: Callable, M: Array) -> Array:
+    """``reduce(M)``. On a CPU, XLA reduces long rows ten times slower than a loop over them."""
+    if M.ndim != 2 or M.size <= 2**22 or M.shape[1] <= 2**13:
+        return reduce(M)
+
+    def loop(M: Array) -> Array:
+        return lax.scan(lambda total, row: (fold(total, row), None), jnp.zeros_like(M[0]), M)[0]
+
+    return lax.platform_dependent(M, cpu=loop, default=reduce)
+
+
+def norm(M: Array, axis: int | None = None) -> Array:
+    """The Euclidean norm, with a zero derivative at zero."""
+    if axis == 0:
+        squares = _down_columns(lambda total, row: total + row * row, lambda M: (M * M).sum(0), M)
+    else:
+        squares = jnp.sum(M * M, axis)
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def peak(M: Array) -> Array:
+    """A constant unit for ``M`` in which squares cannot overflow: its largest entry, or 1."""
+    largest = jnp.max(jnp.abs(lax.stop_gradient(M)))
+    return jnp.where(largest == 0, 1, largest)
+
+
+def power_of_two(x: Array) -> Array:
+    """The power of two at or below ``x >= 0``, or 1 for 0. Dividing by it does not round."""
+    bits, info = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}"), jnp.finfo(x.dtype)
+    exponent = jnp.clip(bits >> info.nmant, 1, 2 * info.maxexp - 3)  # Its inverse is normal too.
+    return jnp.where(bits == 0, 1, lax.bitcast_convert_type(exponent << info.nmant, x.dtype))
+
+
+def unit(M: Array) -> tuple[Array, Array]:
+    """A constant power of two near the largest entry of ``M``, and whether that is finite."""
+    # Compared as integers, subnormal numbers are not taken for zero, and NaN is the largest.
+    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(M)), f"int{8 * M.dtype.itemsize}")
+    largest = lax.bitcast_convert_type(bits.max(), M.dtype)
+    return power_of_two(largest), jnp.isfinite(largest)
+
+
+def lengths(M: Data) -> PerSample:
+    """The length of each column, safe from overflow."""
+    sizes = jnp.abs(lax.stop_gradient(M))
+    peaks = _down_columns(jnp.maximum, lambda M: M.max(0), sizes)
+    return norm(divide(M, peaks), 0) * peaks
+
+
+def directions(M: Data) -> Data:
+    """The columns at unit length, or zero."""
+    return divide(M, lengths(M))
+
+
+def wide(M: Array) -> Array:
+    """``M`` or its transpose, whichever has no more rows than columns."""
+    return M if M.shape[0] <= M.shape[1] else M.T
+
+
+def gram_eigh(M: Array) -> tuple[Array, Array]:
+    """The singular values of ``M``, rising, and its left singular vectors.
+
+    Singular values below ``sqrt(eps)`` times the largest are noise.
+    """
+    squares, Q = jnp.linalg.eigh(finite(M @ M.T), symmetrize_input=False)
+    return jnp.sqrt(jnp.maximum(squares, 0)), Q
+
+
+def polar(M: Array) -> Array:
+    """``M`` with each singular value that is not noise set to 1."""
+    sigma, Q = gram_eigh(M)
+    return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
+
+
+def spectral_norm(M: Array) -> Array:
+    """The largest singular value of ``M``."""
+    return gram_norm(wide(M) @ wide(M).T)
+
+
+def gram_norm(G: Array) -> Array:
+    """The largest singular value of a matrix whose Gram matrix is ``G``."""
+    largest = jnp.linalg.svd(finite(G), compute_uv=False)[0]
+    return jnp.where(jnp.isfinite(jnp.trace(G)), jnp.sqrt(largest), jnp.nan)
+
+
+def split(U: Array, M: Array) -> tuple[Array, Array]:
+    """The coordinates of ``M`` in the orthonormal columns of ``U``, and the part outside them."""
+    inside = U.T @ M
+    outside = M - U @ inside
+    # Callers weight the outside heavily, so project out the first pass's rounding error too.
+    return inside, outside - U @ (U.T @ outside)
+
+
+def scattered(rows: Array, width: int) -> Array:
+    """Numbers with no pattern. JAX's generator would take longer to compile than their users."""
+    bits = (rows[:, None] * 4099 + jnp.arange(width)).astype(jnp.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
+    return bits.astype(jnp.float32) / 2.0**32 - 0.5

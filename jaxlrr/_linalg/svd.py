@@ -1,0 +1,166 @@
+"""An SVD whose weak directions are as accurate as its strong ones, and which knows its error.
+
+A plain SVD is wrong by ``eps`` times the largest singular value, which in float32 swamps the weak
+directions of ordinary data. This one is wrong in each direction by a fraction of that direction:
+
+1. Rotate the rows to the eigenvectors of their Gram matrix, so that they fall in length.
+2. Orthonormalise them by Cholesky QR. That leaves ``K Q``, where ``K`` is small and graded.
+3. Decompose ``K``, then again its weak corner, until that too is diagonal.
+
+The long axis is touched only by products and sums, so it can stay sharded over devices.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, norm, wide
+from jaxlrr._linalg.products import exact_product
+from jaxlrr._tracing import varying_alike, while_loop
+
+# A direction with a larger relative error than this is noise.
+_LOST = 0.125
+# Each round resolves a factor of 1 / sqrt(eps) or more, so after these only noise is left.
+_ROUNDS = 4
+
+
+class SVD(NamedTuple):
+    """``M = U diag(s) Vt``, at full width. Past the rank, ``s`` and the rows of ``Vt`` are zero.
+
+    A square ``U`` is orthogonal; otherwise its columns past the rank are zero too.
+    """
+
+    U: Array
+    s: Array
+    Vt: Array
+    error: Array  # The length of what the factors miss of M, in each direction.
+    rounding: Array  # How far rounding the entries of M could move each singular value.
+
+    def without(self, dropped: Array) -> "SVD":
+        """Count these directions as error."""
+        U = self.U if len(self.U) == len(self.s) else self.U * ~dropped
+        error = self.error + self.s * dropped
+        return SVD(U, self.s * ~dropped, self.Vt * ~dropped[:, None], error, self.rounding)
+
+    @property
+    def doubtful(self) -> Array:
+        """The directions past the numerical rank, which rounding alone could have made."""
+        return self.s <= self.rounding
+
+
+def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -> SVD:
+    """The SVD of ``M + low``, for entries of order 1. A relative error of ``slack`` is accepted."""
+    rows, low = finite(wide(M)), None if low is None else finite(wide(low))
+    sigma, P = gram_eigh(rows)
+    sigma, P, lengths = sigma[::-1], P[:, ::-1], norm(rows, 1)
+    target = jnp.maximum(slack, 32 * eps(M))
+
+    def enough() -> tuple[Array, ...]:
+        return P, sigma, divide(P, sigma).T @ rows, sigma * first_error
+
+    def refine() -> tuple[Array, ...]:
+        rotated, error = _rotate(P, sigma, rows, low)
+        K, Q, whitener, blur = _orthonormalise(rotated, error, target)
+        left, s, right, coupling = _graded_svd(K, blur < _LOST, target)
+        blur = jnp.sqrt(right**2 @ blur**2) + coupling
+        return P @ left, s, (right @ whitener) @ Q, s * blur
+
+    # Few rounding errors survive in float64, so there the Gram matrix alone often does.
+    first_error = eps(M) * (sigma[0] / sigma[-1]) ** 2
+    if M.dtype == jnp.float64:
+        short, s, long, error = lax.cond(
+            first_error < jnp.minimum(slack / 100, 1e-6), enough, refine
+        )
+    else:
+        short, s, long, error = refine()
+
+    # Real data reaches condition numbers near 1 / eps in float32, so there the bound on rounding
+    # follows the lengths of the rows that make a direction. Float64 can afford a margin.
+    rounding = 256 * norm(lengths) if M.dtype == jnp.float64 else 2 * norm(short.T * lengths, 1)
+    factors = (short, s, long) if M.shape[0] <= M.shape[1] else (long.T, s, short.T)
+    svd = SVD(*factors, error + 4 * eps(M) * s, jnp.broadcast_to(eps(M) * rounding, s.shape))
+    return svd.without(~(error < _LOST * s))
+
+
+def plain_svd(M: Array) -> SVD:
+    """A plain SVD, for a heuristic. It is quick to compile, and its error is not known."""
+    V, s, Ut = jnp.linalg.svd(finite(M).T, full_matrices=False)
+    real = s > eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0]
+    return SVD(Ut.T * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
+
+
+def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Array, Array]:
+    """``P^T rows``, and the length of each row's rounding error."""
+    unit = eps(rows) * (1 + len(rows) ** 0.5 / 4)
+    error = unit * norm(P.T * norm(rows, 1), 1)
+    if rows.dtype == jnp.float64:
+        return P.T @ rows, error
+
+    def exactly() -> tuple[Array, Array]:
+        product, gain = exact_product(P, rows, low)
+        return product, jnp.minimum(error, 4 * gain * unit * norm(rows))
+
+    unresolved = (sigma < 2 * eps(rows) ** 0.5 * sigma[0]) & (error > 0)
+    # On large data the slices take too much memory to spend on a few blurred directions.
+    few = unresolved.sum() <= len(rows) // 40 * (rows.size > 2**25)
+    plain = few & (divide(error, sigma) @ ~unresolved < 1e-5 * len(rows))
+    return lax.cond(plain, lambda: (P.T @ rows, error), exactly)
+
+
+def _orthonormalise(M: Array, error: Array, target: Array) -> tuple[Array, Array, Array, Array]:
+    """``M = K (whitener Q)``: triangular ``K``, and orthonormal rows with their relative errors."""
+    identity = jnp.eye(len(M), dtype=M.dtype)
+
+    def factorise(state: tuple) -> tuple:
+        K, Q, whitener, blur, count, skew = state
+        Q = lax.cond(count == 0, lambda: Q, lambda: whitener @ Q)
+        G = Q @ Q.T
+        lengths = jnp.sqrt(jnp.diag(G))
+        inverse = divide(1, lengths)
+        cosines = jnp.where(identity == 1, 1, inverse[:, None] * G * inverse)
+        # Rows that may be dependent but for rounding need a shift, which the next round undoes.
+        shift = 2 * (len(M) + 64) * eps(M) * jnp.minimum(100 * skew, 1)
+        attempts = jnp.stack([cosines, cosines + jnp.diag(shift)])
+        plain, shifted = lax.linalg.cholesky(attempts, symmetrize_input=False)
+        failed = ~jnp.isfinite(plain).all()
+        L = jnp.where(failed, shifted, plain)
+        undo = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+        blur = jnp.sqrt(undo**2 @ (jnp.minimum(blur * inverse, 1) ** 2 + eps(M) ** 2))
+        blur = jnp.where(lengths == 0, 1, blur)
+        # The rows are left this far from orthonormal.
+        skew = undo**2 @ (failed * shift + eps(M))
+        return (K * lengths) @ L, Q, undo * inverse, blur, count + 1, skew
+
+    def unfinished(state: tuple) -> Array:
+        *_, blur, count, skew = state
+        return (count < _ROUNDS) & jnp.any((skew > target) & (blur < _LOST) | (count == 0))
+
+    start = identity, M, identity, error, jnp.int32(0), jnp.ones_like(error)
+    K, Q, whitener, blur, _, skew = while_loop(unfinished, factorise, start)
+    return K, Q, whitener, jnp.minimum(blur + skew, 1)
+
+
+def _graded_svd(K: Array, real: Array, target: Array) -> tuple[Array, Array, Array, Array]:
+    """``K = left diag(s) right``, and each direction's relative coupling to the weaker ones."""
+    index, identity = jnp.arange(len(K)), jnp.eye(len(K), dtype=K.dtype)
+
+    def coupling(K: Array) -> Array:
+        return divide(norm(jnp.triu(K, 1), 1) + norm(jnp.tril(K, -1), 0), jnp.abs(jnp.diag(K)))
+
+    def decompose(state: tuple) -> tuple:
+        left, K, right, settled, count = state
+        corner = (index >= settled)[:, None] & (index >= settled)
+        # Stand-ins for the settled directions keep their places, on the corner's own scale.
+        size = norm(K * corner) + jnp.finfo(K.dtype).tiny ** 0.5
+        stand_ins = jnp.diag(size * (3 - index.astype(K.dtype) / len(K)))
+        P, _, Rt = jnp.linalg.svd(finite(jnp.where(corner, K, stand_ins)))
+        P, Rt = jnp.where(corner, P, identity), jnp.where(corner, Rt, identity)
+        K = (P.T @ K) @ Rt.T
+        coupled = (coupling(K) > target) & (index >= settled) & (index < real.sum())
+        settled = jnp.where(coupled, index, len(K)).min().astype(jnp.int32)
+        return left @ P, K, Rt @ right, settled, count + 1
+
+    start = varying_alike((identity, K, identity, jnp.int32(0), jnp.int32(0)))
+    left, K, right, *_ = while_loop(lambda x: (x[3] < len(K)) & (x[4] < _ROUNDS), decompose, start)
+    return left, jnp.abs(jnp.diag(K)), right * jnp.sign(jnp.diag(K))[:, None], coupling(K)

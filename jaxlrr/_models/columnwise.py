@@ -1,0 +1,194 @@
+"""LRR's fast splitting, for the error norms that a rotation leaves alone: l21 and Frobenius.
+
+With ``C = U^T X`` the problem is ``min ||W||_* + lam g(C - S W)``, free of the dimension d. What a
+dictionary cannot span enters as one more row of ``C``, the length of each column's remainder,
+with a zero singular value. The first step is
+
+    Y_ij = (C - S T)_ij / (row_ridge_i + ridge_j),    W = T + S Y / mu,    E_j = ridge_j Y_j,
+
+where ``row_ridge_i = s_i^2 / mu``. For l21, ``ridge_j`` is the least value >= 0 at which
+``||Y_j|| <= lam``. For Frobenius it is ``1 / (2 lam)``.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._linalg.basics import divide, eps, finite, gram_norm, norm, split
+from jaxlrr._solver.norms import nuclear_bound, shrink_nuclear
+from jaxlrr._solver.problem import Point, Problem
+from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
+from jaxlrr._types import Blocks, Data, PerSample, Scalar
+
+_MU = 1.5  # W and its multiplier both have singular values of order 1.
+_SWEEPS = 8  # Of the starting guess. More would save no step.
+
+
+class Columnwise(Splitting):
+    """One block, ``W``. Here ``s`` is a column, with a last zero if there is a remainder."""
+
+    def __init__(self, problem: Problem, shift: Data | None = None) -> None:
+        super().__init__(problem)
+        self.U, self.s = self.U * (self.s > 0), self.s[:, None]
+        self.C, self.remainder, self.dropped = self.s * self.Vt, None, jnp.zeros_like(self.s[0, 0])
+        if self.has_dictionary:
+            C, remainder = self._split()
+            # A remainder that is only rounding has no direction.
+            floor = eps(C) * (24 if C.dtype == jnp.float32 else 1024)
+            rounding = norm(remainder, 0) <= floor * norm(C, 0)
+            self.remainder, self.dropped = remainder * ~rounding, norm(remainder * rounding)
+            self.C = jnp.vstack([C, norm(self.remainder, 0)])
+            self.s = jnp.pad(self.s, ((0, 1), (0, 0)))
+        self.shift, self.newton_steps = shift, 3
+        if shift is not None:  # At the root, one Newton step has the root's own derivative.
+            self.C, self.newton_steps = self.C + self._rotate(shift), 1
+
+    def start(self, point: Point | None) -> Start:
+        if point is None:
+            W, Y, ridge = self._guess()
+        else:
+            W, Y, ridge = point.unknowns[0], self.U.T @ point.Y, norm(point.E, 0) / self.lam
+        T = finite(W - self._top(self.s) * Y / _MU)
+        return Start((T,), jnp.full(1, _MU, T.dtype), finite(ridge), memory=2)
+
+    def fit(self, T: Blocks, mu: Array, ridge: PerSample) -> Fit:
+        """Find each column's ridge. The multiplier follows from it, so it is not kept."""
+        c, row_ridge = self.misfit(T[0]), self._floored(self.s**2 / mu[0])
+        steps = self.newton_steps
+        ridge = lax.fori_loop(0, steps, lambda _, ridge: self._improve(c, row_ridge, ridge), ridge)
+        W = T[0] + self._top(self.s * self.multiplier(T, mu, ridge)) / mu[0]
+        return Fit((W,), ridge=ridge)
+
+    def multiplier(self, T: Blocks, mu: Array, ridge: PerSample) -> Array:
+        """The first step's ``Y``."""
+        return self.misfit(T[0]) / (self._floored(self.s**2 / mu[0]) + ridge)
+
+    def adjoint(self, Y: Array) -> Blocks:
+        """The multiplier of ``W``, for a multiplier of the constraint."""
+        return (self._top(self.s * Y),)
+
+    def shrink(self, M: Blocks, mu: Array) -> tuple[Blocks, Array | None]:
+        W, Q = shrink_nuclear(M[0], 1 / mu[0])
+        return (W,), Q
+
+    def candidates(self, iterate: Iterate) -> list[Blocks]:
+        """Zero; ``first``, whose error is exactly sparse; and ``second``, of exactly low rank."""
+        ((first,), _, ridge), (second,) = iterate.first, iterate.second
+        return [
+            (jnp.zeros_like(self.lam), self.C),
+            (first, ridge * self.multiplier(iterate.T, iterate.mu, ridge)),
+            (second, self.misfit(second)),
+        ]
+
+    def regulariser(self, unknowns: Blocks, iterate: Iterate) -> Scalar:
+        return nuclear_bound(unknowns[0], iterate.vectors)
+
+    def first_multiplier(self, iterate: Iterate) -> tuple[Array, Array]:
+        """The first step's ``Y``, and the factor by which each of its columns is too long."""
+        Y = self.multiplier(iterate.T, iterate.mu, iterate.first.ridge)
+        return Y, self.error.excess(Y, self.lam)
+
+    def dual_point(self, iterate: Iterate) -> Array:
+        """The second step's multiplier, but the first's in rows too weak to divide by ``s``.
+
+        It meets the spectral bound, whose excess would cost the whole dual objective; a column's
+        excess costs only that column's share. The gap closes about two steps sooner.
+        """
+        (first,), _, ridge = iterate.first
+        difference = self._padded(first - iterate.second[0]) * iterate.mu[0]
+        Y = self.multiplier(iterate.T, iterate.mu, ridge)
+        Y += difference * self.s / self._floored(self.s**2 + 0.05 * ridge)
+        return self.error.feasible(Y, self.lam)
+
+    def dual_excess(self, Y: Array) -> Scalar:
+        return gram_norm(self.s * (Y @ Y.T) * self.s.T)
+
+    def dual_objective(self, Y: Array) -> Scalar:
+        return self.error.dual_objective(self.C, Y, self.lam)
+
+    def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
+        radius = self.error.dual_radius(self.X, self.lam, objective)
+        return super().rounding(iterate, objective) + radius * self.dropped
+
+    def lift(self, candidate: Blocks, Y: Array) -> Point:
+        return Point(candidate[:1], self._unrotate(candidate[1]), self._unrotate(Y))
+
+    def outcome(self, iterate: Iterate) -> Point:
+        (W,), _, ridge = iterate.first
+        Y = self.multiplier(iterate.T, iterate.mu, ridge)
+        unknowns, E, Y = self.lift((W, ridge * Y), Y)
+        # What a shift adds in the directions that the rotation leaves out is all error.
+        assert self.shift is not None
+        rest = self.shift - self._unrotate(self._rotate(self.shift))
+        return Point(unknowns, E + rest, Y + rest * divide(1, ridge))
+
+    def _improve(self, c: Array, row_ridge: Array, ridge: Array) -> Array:
+        """Step towards the ridge at which each ``y`` is the multiplier of the error norm."""
+        if self.error.degree == 2:
+            return jnp.ones_like(ridge) / (2 * self.lam)
+        least = 0 if self.remainder is None else self.C[-1] / self.lam
+        ridge = jnp.maximum(ridge, lax.stop_gradient(least))
+        root = _newton(c, row_ridge[:, 0], ridge, 1 / self.lam, axis=0)
+        return jnp.where(root > least, root, least)
+
+    def _guess(self) -> tuple[Array, Array, Array]:
+        """Solve with ``||S Y||_2 <= 1`` relaxed to the same bound on each row of ``S Y``.
+
+        Then ``Y = C / (row_ridge_i + ridge_j)`` and ``W_ij = row_ridge_i Y_ij / s_i``, with the
+        rows and the columns in like roles. A few sweeps with no large product land close.
+        """
+
+        def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            row_ridge, ridge = state
+            ridge = self._improve(self.C, row_ridge, ridge)
+            root = _newton(self.C, ridge, row_ridge[:, 0], self.s, axis=1)[:, None]
+            return jnp.maximum(root, self._floored(row_ridge / 10)), ridge
+
+        ridge = jnp.maximum(norm(self.C, 0) / self.lam - self.s[0] ** 2, 0)
+        row_ridge, ridge = lax.fori_loop(0, _SWEEPS, sweep, (self._floored(self.s**2), ridge))
+        Y = self.C / (row_ridge + ridge)
+        return self._top(divide(row_ridge, self.s) * Y), self._top(Y), ridge
+
+    def _floored(self, row_ridge: Array) -> Array:
+        """A row without a singular value is all zero, or is the remainder and has a ridge."""
+        return jnp.maximum(row_ridge, jnp.finfo(row_ridge.dtype).tiny ** 0.5)
+
+    def misfit(self, W: Array) -> Array:
+        return self.C - self.s * self._padded(W)
+
+    def _padded(self, W: Array) -> Array:
+        return jnp.pad(W, ((0, len(self.s) - len(W)), (0, 0)))
+
+    def _top(self, M: Array) -> Array:
+        return M[: self.U.shape[1]]
+
+    def _split(self) -> tuple[Array, Array]:
+        return split(self.U, self.X)
+
+    def _rotate(self, M: Array) -> Array:
+        if self.remainder is None:
+            return self.U.T @ M
+        return jnp.vstack([self.U.T @ M, jnp.sum(self._directions() * M, 0)])
+
+    def _unrotate(self, M: Array) -> Array:
+        if self.remainder is None:
+            return self.U @ M
+        return self.U @ M[:-1] + self._directions() * M[-1]
+
+    def _directions(self) -> Array:
+        assert self.remainder is not None
+        return divide(self.remainder, norm(self.remainder, 0))
+
+
+def _newton(c: Array, fixed: Array, t: Array, scale: Array, axis: int) -> Array:
+    """One Newton step in ``t`` towards ``||scale c / (fixed + t)|| = 1``, the norm along ``axis``.
+
+    The reciprocal of the norm is almost linear in ``t``, so the step is taken on that.
+    """
+    inverse = 1 / (jnp.expand_dims(fixed, 1 - axis) + jnp.expand_dims(t, axis))
+    cubes = (c * (scale * inverse)) ** 2 * inverse
+    # On a CPU, products give these two sums three times as fast as reductions do.
+    weights = jnp.stack([fixed, jnp.ones_like(fixed)])
+    moment, slope = weights @ cubes if axis == 0 else (cubes @ weights[0], cubes @ weights[1])
+    squares = moment + t * slope
+    root = t + divide(squares, slope) * (jnp.sqrt(jnp.where(squares > 0, squares, 1)) - 1)
+    return jnp.where(squares > 0, root, 0)

@@ -1,0 +1,131 @@
+"""Run any model on a caller's arguments: at one ``lam`` or along a path, warm or cold."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxlrr._compile import jit
+from jaxlrr._linalg.basics import divide, finite, norm
+from jaxlrr._models import units
+from jaxlrr._models.completion import completed
+from jaxlrr._solution import Solution
+from jaxlrr._solver.loop import Stop
+from jaxlrr._solver.norms import ErrorNorm
+from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
+from jaxlrr._solver.terms import Term
+from jaxlrr._tracing import no_derivative, varying_alike
+from jaxlrr._types import Data, Dictionary, Scalar
+
+
+class Model(NamedTuple):
+    """A solver, and what must be known to run it."""
+
+    run: Callable[[Problem, Point | None, Stop], Solution]
+    degree: int = 0  # The objective's unit is that of Z, times this power of that of X.
+    no_derivative: str | None = None  # The reason, if its result is no differentiable optimum.
+    has_dictionary: bool = True  # Be it only X itself.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Arguments:
+    """A caller's checked arguments. A vector of ``lam`` asks for a path."""
+
+    X: Data
+    A: Dictionary | None
+    low: Dictionary | None  # What the dictionary, A or X, lost in its cast to float32.
+    lam: Scalar
+    noise: Scalar | None
+    init: Solution | None
+    stop: Stop
+    model: Model = dataclasses.field(metadata={"static": True})
+    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    missing: Data | None = None  # The entries that were not observed. X is zero there.
+    terms: tuple[Term, ...] = ()  # The penalties on Z.
+
+
+def solve(arguments: Arguments) -> Solution:
+    """Complete the data, factorise it, and run the model."""
+    arguments = without_gaps(arguments)
+    return (_along_path if arguments.lam.ndim else at_one_lam)(arguments, factorised(arguments))
+
+
+def factorised(arguments: Arguments) -> Factorisation:
+    """The factorisation that serves every ``lam``."""
+    given = arguments.X, arguments.A, arguments.stop.tol, arguments.low
+    return factorise(*given, plain=not arguments.model.has_dictionary)
+
+
+def without_gaps(arguments: Arguments) -> Arguments:
+    """A dictionary can have no gaps, so data that is its own is completed first."""
+    if arguments.missing is None or arguments.A is not None or not arguments.model.has_dictionary:
+        return arguments
+    return dataclasses.replace(arguments, X=completed(arguments.X, arguments.missing), missing=None)
+
+
+@jit
+def at_one_lam(arguments: Arguments, factors: Factorisation) -> Solution:
+    """Run the model on data without gaps."""
+    data = reduce(arguments.X, arguments.A, factors)
+    return _run(arguments, data, arguments.lam, units.start_from(arguments.init, data))[0]
+
+
+@jit
+def _along_path(arguments: Arguments, factors: Factorisation) -> Solution:
+    data, lams = reduce(arguments.X, arguments.A, factors), arguments.lam
+    start = units.start_from(arguments.init, data)
+    # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
+    if arguments.model.no_derivative or arguments.terms:
+        return lax.map(lambda lam: _run(arguments, data, lam, start)[0], lams)
+
+    def advance(carry: tuple[Point, Point], values: tuple) -> tuple[tuple, Solution]:
+        (older, last), (lam, stride) = carry, values
+        guess = jax.tree.map(lambda a, b: b + stride * (b - a), older, last)
+        solution, point = _run(arguments, data, lam, guess)
+        return (last, point), solution
+
+    # Extrapolate the last two solutions along log(lam), by at most one step.
+    steps = jnp.diff(jnp.log(lax.stop_gradient(lams)))
+    strides = jnp.clip(finite(divide(steps[1:], steps[:-1])), 0, 1)
+    zero = jnp.zeros_like(data.X)
+    start = varying_alike(start or Point((data.B.T @ zero,), zero, zero))
+    return lax.scan(advance, (start, start), (lams, jnp.zeros_like(lams).at[2:].set(strides)))[1]
+
+
+def _run(
+    arguments: Arguments, data: Reduction, lam: Scalar, start: Point | None
+) -> tuple[Solution, Point]:
+    """The solution in the caller's units, and in the problem's as a later start."""
+    model = arguments.model
+    problem, valid = problem_at(arguments, data, lam)
+    run = no_derivative(model.run, model.no_derivative) if model.no_derivative else model.run
+    sol = run(problem, start, arguments.stop.only_if(valid))
+    point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
+    return units.restored(sol, problem, model.degree, valid), point
+
+
+def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Problem, Scalar]:
+    """The problem in the units of ``data``, and whether the arguments are valid."""
+    valid, noise = data.is_finite & jnp.isfinite(lam) & (lam > 0), arguments.noise
+    if noise is not None:
+        valid &= jnp.isfinite(noise) & (noise >= 0)
+        noise /= data.data_unit
+    for term in arguments.terms:
+        valid &= term.fault == 0
+    degree = arguments.error.degree - arguments.model.degree
+    lam = units.times_power(lam, data.data_unit, degree) / data.Z_unit
+    data = data.at_numerical_rank(_cut_is_free(arguments, data, lam))
+    return Problem(data, lam, noise, arguments.error, arguments.missing, arguments.terms), valid
+
+
+def _cut_is_free(arguments: Arguments, data: Reduction, lam: Scalar) -> Scalar:
+    """Whether the directions that may be mere rounding are too weak to matter at this ``lam``."""
+    X, s, g = lax.stop_gradient(data.X), data.svd.s, arguments.error
+    # A direction costs 1 if it is represented, or else its error.
+    objective = jnp.minimum(1, lam * s**g.degree).sum()
+    cost = g.dual_radius(X, lam, objective) * norm(s * data.svd.doubtful)
+    return cost <= arguments.stop.tol / 4 * objective

@@ -1,0 +1,66 @@
+"""Between the caller's units and the solver's, in which no square can overflow."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxlrr._linalg.basics import eps, finite
+from jaxlrr._solution import LatentSolution, Solution, Status
+from jaxlrr._solver.problem import Point, Problem, Reduction
+from jaxlrr._tracing import nan_unless
+from jaxlrr._types import PerSample, Scalar
+
+
+def times_power(x: Scalar, unit: Scalar, power: int) -> Scalar:
+    """``x unit^power``, one factor at a time: the power alone could overflow."""
+    for _ in range(power):
+        x = lax.optimization_barrier(x * unit)
+    return x
+
+
+def start_from(init: Solution | None, data: Reduction) -> Point | None:
+    """Express an earlier solution in this reduction. A failed one gives a cold start."""
+    if init is None:
+        return None
+    init = lax.stop_gradient(init)
+    W = (data.svd.Vt @ init.V) @ init.W / data.Z_unit
+    point = Point((W,), init.E / data.data_unit, init.dual * data.dictionary_unit)
+    return jax.tree.map(lambda x: finite(x.astype(data.X.dtype)), point)
+
+
+def restored(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Solution:
+    """The solution in the caller's units, for an objective of this ``degree`` in the data."""
+    data, unit = problem.data, problem.data.data_unit
+    objective = times_power(sol.objective * data.Z_unit, unit, degree)
+    # Near the ends of the dtype's range, numbers overflow or are flushed to zero.
+    least = jnp.finfo(unit.dtype).tiny / eps(unit)
+    in_range = (jnp.minimum(unit, data.dictionary_unit) > least) & (problem.lam > 0)
+    in_range &= (sol.objective == 0) | ((objective > 0) & (objective < jnp.inf))
+    status = jnp.where(~in_range & sol.converged, int(Status.IMPRECISE), sol.status)
+    sol = dataclasses.replace(
+        sol,
+        W=sol.W * data.Z_unit,
+        AV=sol.AV * data.dictionary_unit,
+        E=sol.E * unit if problem.missing is None else sol.E * unit * ~problem.missing,
+        dual=sol.dual * (unit**degree / data.dictionary_unit),
+        objective=objective,
+        gap=jnp.where(in_range, sol.gap, jnp.inf),
+        status=jnp.where(valid, status, int(Status.INVALID_INPUT)),
+        **({"_X": sol._X * unit} if isinstance(sol, LatentSolution) else {}),
+    )
+    valid = sol.status != int(Status.INVALID_INPUT)
+    return jax.tree.map(lambda x: nan_unless(valid, x) if x.dtype == unit.dtype else x, sol)
+
+
+def rescaled(sol: Solution, D: PerSample | None, own_dictionary: bool) -> Solution:
+    """The same representation of the samples times ``D``.
+
+    ``X = X Z + E`` is ``X D = (X D) (D^-1 Z D) + E D``.
+    """
+    if D is None:
+        return sol
+    D = jnp.where(D == 0, 1, D)  # Padding.
+    V = sol.V / D[:, None] if own_dictionary else sol.V
+    return dataclasses.replace(sol, V=V, W=sol.W * D, E=sol.E * D, dual=sol.dual / D)

@@ -1,0 +1,166 @@
+"""The augmented Lagrangian method with two blocks (ADMM), stopped on a duality gap.
+
+In its Douglas-Rachford form, the unknown and its multiplier share one variable ``T``:
+
+    first  = fit(T)                            the update of Z and E, which tie to the data
+    second = shrink(2 first - T)               the update of J, by singular value thresholding
+    T     += RELAXATION (second - first)       the update of the multiplier
+
+At a fixed point ``first = second`` is the optimum, with the multiplier ``mu (first - T)``.
+docs/method.md derives each line, under the names used here.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._linalg.basics import divide, norm
+from jaxlrr._solution import Report, Status
+from jaxlrr._solver import anderson
+from jaxlrr._solver.certificate import Certificate, certify, solution_of, unless_imprecise
+from jaxlrr._solver.loop import Stop, repeat
+from jaxlrr._solver.mu import Review, balanced, first_review
+from jaxlrr._solver.problem import Point
+from jaxlrr._solver.splitting import RELAXATION, Fit, Iterate, Splitting, Start
+from jaxlrr._tracing import while_loop
+from jaxlrr._types import Blocks, Scalar
+
+# A new mu costs the history of the acceleration, so it must differ by this much in logarithm.
+_WORTH_CHANGING = 0.35
+# Near the end mu stays as it is, but not above this gap: a poor one can stall there.
+_NEAR_THE_END = 4e-4
+# How far mu may move from its first value, lest it overflow on a block that stays zero.
+_MU_RANGE = 1e6
+
+
+class State(NamedTuple):
+    """All that one step hands to the next."""
+
+    iterate: Iterate  # The last step's T, first and second.
+    history: anderson.History  # With the next step's T.
+    mu: Array  # For the next step.
+    first_mu: Array
+    review: Review | None
+    certificate: Certificate  # At the last measurement.
+
+
+def step(splitting: Splitting, stop: Stop, state: State) -> tuple[State, Scalar]:
+    """One iteration. Also gives how far it moved ``T``, relative to its size."""
+    T, mu = state.history.iterate, state.mu
+    moved = splitting.inner_steps(T, mu, state.iterate)
+    first = splitting.fit(moved, mu, state.iterate.first.ridge)
+    iterate = second_step(splitting, moved, mu, first)
+
+    change = residual(iterate)
+    if moved is not T:  # The acceleration takes the inner steps as a part of this one.
+        inner = weighted(_difference(moved, T), jnp.sqrt(mu) / RELAXATION)
+        change = jax.tree.map(jnp.add, change, inner)
+    history, size = anderson.record(state.history, relaxed(iterate), change)
+    state = state._replace(iterate=iterate, history=history)
+
+    if state.review is not None:
+        state = state._replace(review=(review := state.review.one_step_later()))
+        state = lax.cond(review.is_due, partial(_update_mu, splitting, stop), lambda x: x, state)
+    return state, divide(size, norm(jnp.sqrt(mu) * jnp.stack([norm(x) for x in moved])))
+
+
+def second_step(splitting: Splitting, T: Blocks, mu: Array, first: Fit) -> Iterate:
+    """``second = shrink(2 first - T)``."""
+    return Iterate(T, mu, first, *splitting.shrink(reflected(T, first), mu))
+
+
+def reflected(T: Blocks, first: Fit) -> Blocks:
+    """``2 first - T``."""
+    return jax.tree.map(lambda x, t: 2 * x - t, first.blocks, T)
+
+
+def relaxed(iterate: Iterate) -> Blocks:
+    """``T + RELAXATION (second - first)``."""
+    blocks = zip(iterate.T, iterate.first.blocks, iterate.second, strict=True)
+    return tuple(T + RELAXATION * (second - first) for T, first, second in blocks)
+
+
+def residual(iterate: Iterate) -> Blocks:
+    """``second - first``, in the metric where the iteration is non-expansive."""
+    return weighted(_difference(iterate.second, iterate.first.blocks), jnp.sqrt(iterate.mu))
+
+
+def init(splitting: Splitting, start: Start) -> State:
+    """The state before the first step. Its iterate is zero, so no step is compiled for it."""
+    T, mu, ridge, memory = start
+    shapes = jax.eval_shape(lambda: second_step(splitting, T, mu, splitting.fit(T, mu, ridge)))
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    iterate = zero._replace(first=zero.first._replace(ridge=ridge))
+    review = first_review(T, splitting.multipliers_drift) if splitting.has_many_scales else None
+    return State(iterate, anderson.begin(T, memory), mu, mu, review, Certificate.unknown(mu.dtype))
+
+
+def measure(
+    splitting: Splitting, stop: Stop, settle: Scalar | float, state: State, movement: Scalar
+) -> tuple[State, Scalar]:
+    """Measure the gap. Also gives the error that the loop holds against ``stop.tol``."""
+    certificate, error = certify(splitting, state.iterate, stop.tol)
+    state = state._replace(certificate=certificate)
+    error = jnp.maximum(error, stop.tol * movement / settle)
+    return _update_mu(splitting, stop, state) if state.review is None else state, error
+
+
+def minimise(
+    splitting: Splitting, start: Start, stop: Stop, settle: Scalar | float = jnp.inf
+) -> tuple[Point, Report, Iterate]:
+    """Step until the gap is within ``stop.tol``: the best point, its report, the last iterate.
+
+    It also goes on until a step moves ``T`` by less than the fraction ``settle``.
+    """
+    one_step, gap = partial(step, splitting, stop), partial(measure, splitting, stop, settle)
+    state, iterations, status = repeat(one_step, init(splitting, start), stop, gap)
+    certificate = state.certificate
+    status = jnp.where(certificate.gap <= stop.tol, int(Status.CONVERGED), status)
+    status = unless_imprecise(status, certificate.gap, stop.tol)
+    report = Report(certificate.objective, certificate.gap, iterations, status)
+    return solution_of(splitting, state.iterate, certificate), report, state.iterate
+
+
+def steps_in_basis(splitting: Any, T: Blocks, mu: Array, last: Iterate, count: int) -> Blocks:
+    """Steps whose ``shrink`` is given the last singular vectors, and so needs no decomposition.
+
+    A true step never raises the residual, so stop if one does.
+    """
+
+    def inner_step(state: tuple) -> tuple:
+        T, ridge, before, done = state
+        first = splitting.fit(T, mu, ridge)
+        second = splitting.shrink(reflected(T, first), mu, last.vectors)[0]
+        iterate = Iterate(T, mu, first, second, None)
+        size = anderson.squared_norm(residual(iterate))
+        T = jax.tree.map(lambda *x: jnp.where(size < before, *x), relaxed(iterate), T)
+        return T, first.ridge, size, jnp.where(size < before, done + 1, count)
+
+    before = anderson.squared_norm(residual(last))
+    state = T, last.first.ridge, before, jnp.where(before > 0, 0, count)
+    return while_loop(lambda state: state[3] < count, inner_step, state)[0]
+
+
+def weighted(blocks: Blocks, weights: Array) -> Blocks:
+    """Scale each block by its own weight."""
+    return tuple(block * weights[i] for i, block in enumerate(blocks))
+
+
+def _update_mu(splitting: Splitting, stop: Stop, state: State) -> State:
+    """Take the balanced ``mu`` if that pays, with the ``T`` that keeps the multiplier as it is."""
+    iterate = state.iterate
+    mu, review = balanced(iterate, state.review, splitting.multipliers_drift)
+    mu = jnp.clip(mu, state.first_mu / _MU_RANGE, state.first_mu * _MU_RANGE)
+    change = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
+    change &= ~(state.certificate.gap <= jnp.minimum(4 * stop.tol, _NEAR_THE_END))
+    scaled_multiplier = weighted(_difference(iterate.first.blocks, iterate.T), iterate.mu / mu)
+    T = _difference(iterate.second, scaled_multiplier)
+    history = anderson.restart_if(change, state.history, T)
+    return state._replace(history=history, mu=jnp.where(change, mu, iterate.mu), review=review)
+
+
+def _difference(a: Blocks, b: Blocks) -> Blocks:
+    return jax.tree.map(jnp.subtract, a, b)

@@ -1,0 +1,105 @@
+"""How the library meets JAX's transformations: precision, derivatives and loops."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def precise(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace ``function`` with full-precision products, whatever the caller has configured.
+
+    Accelerators multiply in bfloat16 or TF32 by default, which would void the certificate.
+    Derivative rules are traced later than their function, so each needs this too.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def is_traced(*trees: object) -> bool:
+    """Whether a transformation hides any of these values. Such an array is on no device."""
+    arrays = (leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, Array))
+    return any(getattr(array, "device", None) is None for array in arrays)
+
+
+def under_jit() -> bool:
+    """Whether a program is being traced, in which even constants are hidden."""
+    return is_traced(jax.device_put(0))
+
+
+def constant(value: Any, dtype: DTypeLike) -> Array:
+    """An argument for a program. It stays a NumPy array, which takes no compiling to make."""
+    return cast(Array, np.asarray(value, dtype))
+
+
+def bucket(size: int, sizes: tuple[int, ...]) -> int:
+    """The first of ``sizes`` that holds ``size``, or ``size`` itself: few shapes, few programs."""
+    return next((bound for bound in sizes if size <= bound), size)
+
+
+def no_derivative(function: Callable[..., T], reason: str) -> Callable[..., T]:
+    """Make differentiating ``function`` an error that gives ``reason``."""
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(reason)
+
+    guarded = jax.custom_jvp(lambda *args: function(*args))
+    guarded.defjvp(refuse)
+    return guarded
+
+
+def first_order(function: Callable[..., T]) -> Callable[..., T]:
+    """Guard what a derivative rule treats as constant: a second derivative would be wrong."""
+    return no_derivative(function, "jaxlrr offers first derivatives only")
+
+
+def nan_unless(valid: Array, x: Array) -> Array:
+    """``x`` if ``valid``, and otherwise NaN with a NaN derivative, unless the loss ignores it.
+
+    A factor of NaN would also spoil a zero cotangent, and with it the gradient of any parameter
+    that the other lanes of a vmap share. A linear solve may have a transpose of its own.
+    """
+    return lax.custom_linear_solve(
+        lambda x: x,
+        x,
+        solve=lambda _, x: jnp.where(valid, x, jnp.nan),
+        transpose_solve=lambda _, x: jnp.where(valid | (x == 0), x, jnp.nan),
+    )
+
+
+def varying_alike(tree: T) -> T:
+    """Inside ``shard_map``, mark every leaf as differing between devices wherever any leaf does.
+
+    A loop's state must have one type throughout, though parts of it start as constants.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes(leaf: Array) -> frozenset[str]:
+        kind = jax.typeof(leaf)  # Before JAX 0.10 it has only vma.
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    every = frozenset().union(*map(axes, jax.tree.leaves(tree)))
+    return jax.tree.map(lambda x: lax.pcast(x, tuple(every - axes(x)), to="varying"), tree)
+
+
+def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    """``lax.while_loop``, also inside ``shard_map``."""
+    return lax.while_loop(condition, lambda x: varying_alike(body(x)), varying_alike(state))

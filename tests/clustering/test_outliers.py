@@ -1,0 +1,63 @@
+"""False alarms on clean data, and the outliers that are easy to miss."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlrr
+from jaxlrr.metrics import roc_auc
+from tests.oracles import subspaces
+
+X = subspaces(d=30, dim=3, each=40, noise=0.02)[0]
+
+
+@pytest.fixture(autouse=True)
+def _float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.mark.parametrize("noise", [0, 0.001, 0.01, 0.05, 0.3, 1])
+def test_few_false_alarms_at_any_level_of_noise(noise):
+    for seed in range(3):
+        clean = jaxlrr.datasets.union_of_subspaces(jax.random.key(seed), noise=noise).X
+        assert jaxlrr.find_outliers(clean).is_outlier.mean() <= 0.02
+
+
+@pytest.mark.parametrize("factor", [10, 1e3, 1e6])
+def test_a_code_for_a_missing_value_comes_first(factor):
+    data = X.copy()
+    data[3, 7] = -factor * np.median(np.linalg.norm(X, axis=0))
+    found, result = jaxlrr.find_outliers(data), jaxlrr.cluster(data, 3, outliers="auto")
+    assert np.argmax(found.scores) == np.argmax(result.outlier_scores) == 7
+    assert np.flatnonzero(found.is_outlier).tolist() == [7]
+    assert np.flatnonzero(result.labels < 0).tolist() == [7]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_inlier_is_flagged_for_its_length(seed):
+    data, truth = subspaces(seed, d=30, dim=3, each=40)
+    data = data * 10 ** np.random.default_rng(seed).uniform(-2, 2, 120)
+    assert jaxlrr.cluster(data, 3, outliers="auto").labels.tolist() == truth.tolist()
+
+
+def test_scores_that_say_nothing_are_not_silent():
+    with pytest.warns(RuntimeWarning, match="scores say nothing"):
+        jaxlrr.find_outliers(np.random.default_rng(0).normal(size=X.shape))
+    with pytest.warns(RuntimeWarning, match="scores say nothing"):
+        jaxlrr.find_outliers(X, 1e4)
+
+
+def test_the_made_up_tables(data):
+    clean, coded = (
+        jaxlrr.find_outliers(jaxlrr.io.load(data / f"outliers/{name}.csv").X)
+        for name in ("no_outliers", "sentinel_999")
+    )
+    assert clean.is_outlier.mean() <= 0.02
+    assert np.flatnonzero(coded.is_outlier).tolist() == [np.argmax(coded.scores)] == [0]
+
+
+@pytest.mark.parametrize("name", ["ionosphere", "letter", "vowels"])
+def test_tables_far_from_the_origin(data, name):
+    table = np.load(data / f"outliers/{name}.npz")
+    assert roc_auc(table["y"].ravel(), jaxlrr.find_outliers(table["X"].T).scores) >= 0.8

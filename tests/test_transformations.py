@@ -1,0 +1,116 @@
+"""JAX's transformations and settings apply to the library as to any other pure function."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlrr
+from jaxlrr import models, penalties
+from jaxlrr._linalg.basics import lengths
+from jaxlrr._tracing import precise
+from tests.oracles import close, subspaces
+
+X, TRUTH = subspaces(d=8, each=4, noise=0.1, outliers=2)
+SEEN = np.random.default_rng(0).random(X.shape) > 0.1
+
+
+def stacked(*values):
+    return jax.tree.map(lambda *x: jnp.stack(x), *values)
+
+
+def loss(sol):
+    return sol.objective + jnp.sum(sol.corrected * np.cos(np.arange(X.size)).reshape(X.shape))
+
+
+def sparse_lrr(X, weight, lam):
+    return jaxlrr.solve(X, lam, penalty=penalties.sparse(weight))
+
+
+# Each model, and two values for each of its array arguments beside X.
+LAMS, STEPS = {"lam": (0.5, 0.7)}, {"max_iter": (5000, 6000), "tol": (1e-7, 1e-8)}
+CASES = {
+    "solve": (jaxlrr.solve, LAMS | STEPS | {"mask": (SEEN, SEEN[::-1])}),
+    "noise": (jaxlrr.solve, LAMS | {"noise": (0.1, 0.2), "dictionary": (X[:, :9], X[:, 3:12])}),
+    "clean": (jaxlrr.solve_clean, {"dictionary": (X[:, :9], X[:, 3:12])}),
+    "penalty": (sparse_lrr, LAMS | {"weight": (0.02, 0.03)}),
+    "rpca": (models.rpca, LAMS | STEPS | {"mask": (SEEN, SEEN[::-1])}),
+    "latent_lrr": (models.latent_lrr, LAMS | STEPS),
+    "sparse_representation": (models.sparse_representation, LAMS | STEPS),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_grad_of_vmap_traces_over_each_argument_alone(name):
+    model, values = CASES[name]
+    first = {key: pair[0] for key, pair in values.items()}
+    for key, pair in values.items():
+
+        def total(X, key=key, pair=pair):
+            return jax.vmap(lambda x: loss(model(X, **first | {key: x})))(stacked(*pair)).sum()
+
+        assert jax.eval_shape(jax.grad(total), X).shape == X.shape
+
+
+@pytest.mark.parametrize("name", ["noise", "init"])
+def test_grad_of_vmap_with_shared_data_is_the_sum_of_the_gradients(name):
+    pair = (0.1, 0.2) if name == "noise" else (jaxlrr.solve(X, 0.3), jaxlrr.solve(X, 0.9))
+
+    def one(X, value):
+        return loss(jaxlrr.solve(X, 0.5, **{name: value}))
+
+    together = jax.jit(jax.grad(lambda X: jax.vmap(one, (None, 0))(X, stacked(*pair)).sum()))
+    alone = jax.jit(jax.grad(one))
+    close(together(X), alone(X, pair[0]) + alone(X, pair[1]), 1e-5)
+
+
+def test_a_failed_lane_that_the_loss_masks_leaves_the_gradient_of_the_others():
+    @jax.jit
+    @jax.grad
+    def gradient(shared, steps, masked):
+        sols = jax.vmap(lambda count: jaxlrr.solve(*shared, max_iter=count))(steps)
+        return jnp.where(sols.converged | ~masked, jax.vmap(loss)(sols), 0).sum()
+
+    both, one, unmasked = (
+        gradient((X, 0.5), np.array(steps), masked)
+        for steps, masked in [([999, 999], True), ([1, 999], True), ([1, 999], False)]
+    )
+    for part in range(2):
+        close(one[part], both[part] / 2, 1e-9)
+        assert np.isnan(unmasked[part]).all()
+
+
+@pytest.mark.parametrize("setting", ["disable_jit", "debug_nans"])
+def test_the_search_runs_under_the_callers_settings(setting, monkeypatch):
+    class Reached(Exception):
+        pass
+
+    def spy(*_):
+        raise Reached(getattr(jax.config, f"jax_{setting}"))
+
+    monkeypatch.setattr("jaxlrr._clustering.search.preview", spy)
+    with getattr(jax, setting)(), pytest.raises(Reached, match="True"):
+        jaxlrr.cluster(X, 3)
+
+
+def test_an_eager_solve_makes_no_implicit_transfer():
+    data = jax.device_put(X)
+    with jax.transfer_guard("disallow"):
+        sol = jaxlrr.solve(data, 0.5)
+    close(sol.E, jaxlrr.solve(X, 0.5).E, 0)
+
+
+def test_an_exported_solution_can_be_serialised():
+    exported = jax.export.export(jax.jit(jaxlrr.solve))(X, 0.5)
+    sol = jax.export.deserialize(exported.serialize()).call(X, 0.5)
+    assert type(sol) is jaxlrr.Solution
+    close(sol.objective, jaxlrr.solve(X, 0.5).objective, 1e-5)
+
+
+def test_the_loop_for_a_cpu_is_not_exported_to_a_tpu():
+    def loops(platform):
+        exported = jax.export.export(jax.jit(precise(lengths)), platforms=[platform])
+        return "while" in exported(jax.ShapeDtypeStruct((8, 2**20), "float32")).mlir_module()
+
+    assert loops("cpu")
+    assert not loops("tpu")
