@@ -1,4 +1,4 @@
-"""Run a function in a new process, on this code or on the first release."""
+"""Run a function in a new process, on this code or on the last release."""
 
 import functools
 import inspect
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-RELEASE = "1c74aee"
+RELEASE = "88b3dbc"
 ROOT = Path(__file__).parents[1]
 _FOLDER = tempfile.TemporaryDirectory()
 #: For the files of one benchmark. It is removed at exit.

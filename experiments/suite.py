@@ -24,13 +24,18 @@ FILES = {
     "bbcsport": "layouts/BBCSport.mat",
     "tr45": "layouts/tr45_690n_8261d_10c_tfidf_uni.mat",
 }
+#: Twelve more, which are not photographs: genes, text and tables.
+WIDER = (
+    *("ALLAML", "GLIOMA", "lung_small", "lymphoma", "RELATHE", "ba"),
+    *("dna", "ecoli", "iris", "seeds", "segment", "wine"),
+)
 
 
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:
-    """One of the twelve sets, or ``"fashion"``: the samples in columns, and their labels."""
+    """One of the sets, or ``"fashion"``: the samples in columns, and their labels."""
     if name == "fashion":
         return _fashion("images", 16).reshape(-1, 784).T, _fashion("labels", 8).astype(int)
-    file = FILES[name]
+    file = FILES.get(name, f"suite/{name}.mat")
     if file is None:
         digits = load_digits()
         return digits.data.T, digits.target
@@ -38,6 +43,13 @@ def load(name: str) -> tuple[np.ndarray, np.ndarray]:
     X, labels = jaxlrr.io.load(data_folder() / file, variable=variable)
     assert labels is not None
     return X, labels
+
+
+def shuffled(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """In float32 and in a random order: most files are sorted by class."""
+    X, labels = load(name)
+    order = np.random.default_rng(seed).permutation(len(labels))
+    return X[:, order].astype(np.float32), labels[order]
 
 
 def _fashion(kind: str, header: int) -> np.ndarray:

@@ -30,7 +30,8 @@ def jit(function: Callable[P, T], optimise_from: int = 0) -> Callable[P, T]:
     """``jax.jit`` of a `precise` function, whose keyword-only arguments are static.
 
     JAX takes compiler options only for an outermost program, so under a transformation the same
-    function is compiled with the caller's options.
+    function is compiled with the caller's options. It is optimised only if some argument has at
+    least ``optimise_from`` entries.
     """
 
     @functools.cache

@@ -1,37 +1,61 @@
-"""On the twelve sets: the estimate of k, and how the search's rules fare on a set left out."""
+"""The errors of ``cluster(X, k)`` on both suites, shuffled, and the estimates of k."""
 
-import itertools
+import argparse
 import warnings
 
+import jax
 import numpy as np
+from sklearn.cluster import KMeans, SpectralClustering
+from sklearn.preprocessing import scale
 from tqdm import tqdm
 
 import jaxlrr
 from experiments import suite
 from experiments.common import classes, error, table
 
-# Each rule is a graph, or None to search for it, and whether to search for more eigenvectors.
-RULES = list(itertools.product([None, "dense", 6, 20], [True, False]))
+SEEDS = range(3)
+
+
+def errors(name: str, seed: int) -> list[float]:
+    """Ours, and those of k-means, of k-means on standardised features and of a neighbour graph."""
+    X, truth = suite.shuffled(name, seed)
+    k = classes(truth)
+    means = KMeans(k, random_state=seed)
+    graph = SpectralClustering(k, affinity="nearest_neighbors", random_state=seed)
+    found = (
+        jaxlrr.cluster(X, k, key=jax.random.key(seed)).labels,
+        means.fit_predict(X.T),
+        means.fit_predict(scale(X.T.astype(float))),
+        graph.fit_predict(X.T),
+    )
+    return [error(truth, labels) for labels in found]
+
+
+def compare(title: str, names: list[str]) -> None:
+    found = np.array([np.mean([errors(name, seed) for seed in SEEDS], 0) for name in tqdm(names)])
+    means = {"mean": found, "odd rows": found[::2], "even rows": found[1::2]}
+    rows = [[name, *row] for name, row in zip(names, found, strict=True)]
+    rows += [[name, *part.mean(0)] for name, part in means.items()]
+    table(title, ["", "jaxlrr", "KMeans", "standardised", "SpectralClustering"], rows)
+
+
+def count() -> None:
+    rows = []
+    for name in tqdm([*suite.FILES, *suite.WIDER]):
+        X, truth = suite.shuffled(name, 0)
+        rows.append([name, classes(truth), int(jaxlrr.cluster(X).k)])
+    table("k", ["", "true", "estimated"], rows)
 
 
 def main() -> None:
-    warnings.filterwarnings("ignore", "No candidate")
-    counts, found = [], []
-    for name in tqdm(suite.FILES):
-        X, truth = suite.load(name)
-        X, k = X.astype(np.float32), classes(truth)
-        counts.append([name, k, int(jaxlrr.cluster(X).k)])
-        fits = (
-            jaxlrr.cluster(X, k, graph=g, eigenvectors=None if more else k) for g, more in RULES
-        )
-        found.append([error(truth, fit.labels) for fit in fits])
-    table("k", ["", "true", "estimated"], counts)
-    errors = np.array(found)
-    rows = [[*rule, mean] for rule, mean in zip(RULES, errors.mean(0), strict=True)]
-    table("Mean error (%)", ["graph", "more eigenvectors", ""], rows)
-    best_on_the_others = np.argmin(errors.sum(0) - errors, 1)
-    left_out = errors[np.arange(len(errors)), best_on_the_others]
-    print(f"With the rule that is best on the other eleven sets: {left_out.mean():.2f}%")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["errors", "k"])
+    warnings.simplefilter("ignore")
+    if parser.parse_args().part == "k":
+        count()
+    else:
+        compare("Error (%) on the suite", list(suite.FILES))
+        compare("Error (%) on the wider suite", list(suite.WIDER))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What a user waits for: ``cluster(X, k)`` and the command, in new processes."""
+"""What a user waits for: ``cluster(X, k)`` in new processes."""
 
 import argparse
 import time
@@ -7,8 +7,8 @@ import numpy as np
 
 from experiments import suite
 from experiments.benchmarks.scale import subspaces
-from experiments.common import classes, data_folder, error, table, timed
-from experiments.processes import ROOT, SCRATCH, call, python, release
+from experiments.common import classes, error, table
+from experiments.processes import ROOT, SCRATCH, call, release
 
 
 def fit(method: str, path: str, k: int, calls: int, lam: float | None) -> list:
@@ -42,19 +42,6 @@ def race(name: str, X: np.ndarray, truth: np.ndarray, calls: int, lam: float | N
     return [results[0][0], results[min(1, calls - 1)][0], mean, peak]
 
 
-def command() -> None:
-    file = data_folder() / "hopkins155/1R2RC/1R2RC_truth.mat"
-    arguments, seconds = ("-m", "jaxlrr", "cluster", file, "-k", 3), []
-    for repeat in range(7):
-        cache = str(SCRATCH / f"cache{repeat}")
-        runs = (timed(python, x, *arguments, XDG_CACHE_HOME=cache) for x in (release(), ROOT, ROOT))
-        seconds.append([elapsed for _, elapsed in runs])
-    medians = np.median(seconds, 0)
-    names = "release", "empty cache", "second run"
-    rows = zip(names, medians, medians[0] / medians, strict=True)
-    table("jaxlrr cluster 1R2RC_truth.mat -k 3", ["", "seconds", "times faster"], rows)
-
-
 def sets() -> None:
     methods = {"jaxlrr": 3, "release": 2, "KMeans": 3, "SpectralClustering": 3}
     found = []
@@ -81,7 +68,7 @@ def fashion() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["command", "sets", "fashion", "million", "largest"])
+    parser.add_argument("part", choices=["sets", "fashion", "million", "largest"])
     parser.add_argument("-n", type=int, default=7_500_000, help="the samples of 'largest'")
     arguments = parser.parse_args()
     if arguments.part in ("million", "largest"):
@@ -89,7 +76,7 @@ def main() -> None:
         rivals = ["release"] if arguments.part == "million" else []
         large(f"64 x {n:,}, lam=40/n", *subspaces(n), 40 / n, "jaxlrr", *rivals)
     else:
-        {"command": command, "sets": sets, "fashion": fashion}[arguments.part]()
+        {"sets": sets, "fashion": fashion}[arguments.part]()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The normalised cut (Algorithm 2): k-means on the leading eigenvectors."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ def normalised_cut(spectrum: Spectrum, k: Array | int, key: Array, embedding: st
     return kmeans(points(_first(spectrum, k), spectrum.degrees, embedding), k, key)
 
 
-@jit
+@partial(jit, optimise_from=2**14)  # On fewer points, a whole search would not repay it.
 def seeded_cut(spectrum: Spectrum, k: Array, count: Array, *, embedding: str) -> Cut:
     """Cut the first ``count`` eigenvectors into as many clusters, and merge those down to ``k``.
 

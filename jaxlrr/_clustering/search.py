@@ -21,8 +21,8 @@ from jaxlrr._compile import jit_unoptimised
 from jaxlrr._tracing import constant
 from jaxlrr._types import Scalar
 
-# The places of lam in its range. Two show whether there are clear-cut subspaces, which repay more.
-_TRIAL, _FINE = (1 / 4, 3 / 4), tuple(i / 8 for i in range(1, 8))
+# The places of lam in its range. Three show if there are clear-cut subspaces, which repay more.
+_TRIAL, _FINE = (1 / 4, 1 / 2, 3 / 4), tuple(i / 8 for i in range(1, 8))
 # Without their mean, features have more noise for their signal, and so get lower places.
 _PLACES = {"linear": (1 / 2, 1), "centred": (1 / 8, 5 / 8), "gaussian": (1 / 4, 3 / 4)}
 # In mean rank. Other features must beat linear ones by more than the luck of the sample.

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -109,7 +110,7 @@ def _strong_basis(X: Array) -> Array:
     )
 
 
-@jit
+@partial(jit, optimise_from=2**17)  # On a smaller sketch, a whole search would not repay it.
 def preview(sketch: Sketch, ranks: Array, place: Scalar, signed: Scalar) -> Preview:
     """The inliers' cosines at ``place``, from 0 to 1, between the ``lam`` of two ranks of ``Z``."""
     data, error = sketch.data, sketch.error
