@@ -1,9 +1,10 @@
 """Low-Rank Representation in JAX: cluster subspaces, find outliers and correct errors."""
 
-from jaxlrr import datasets, io, losses, metrics, models, penalties, prox
+from jaxlrr import alm, datasets, io, losses, metrics, models, penalties, prox
 from jaxlrr._api.affinities import affinity, relaxed_affinity
 from jaxlrr._api.clustering import cluster
 from jaxlrr._api.graphs import estimate_k, outlier_scores, spectral_clustering
+from jaxlrr._api.kernels import kernel_features
 from jaxlrr._api.outliers import find_outliers
 from jaxlrr._api.penalty import Penalty
 from jaxlrr._api.results import Clustering
@@ -20,11 +21,13 @@ __all__ = [
     "Solution",
     "Status",
     "affinity",
+    "alm",
     "cluster",
     "datasets",
     "estimate_k",
     "find_outliers",
     "io",
+    "kernel_features",
     "lam_range",
     "losses",
     "metrics",

@@ -78,7 +78,8 @@ class Solution:
         dual: d x n. The dual feasible point that certifies ``gap``.
         objective: The objective at this solution, before its matrices are rounded.
         gap: The relative duality gap, with a bound on rounding. The optimum of the caller's own
-            problem lies within ``gap * objective`` of ``objective``.
+            problem lies within ``gap * objective`` of ``objective``. A problem that is not convex
+            has no such bound, and an infinite gap.
         iterations: The number of steps taken.
         status: A `Status`. After invalid input every number is NaN.
     """
@@ -141,10 +142,11 @@ class RobustSolution(Solution):
 
 @record
 class AffineSolution(Solution):
-    """The ``Z`` of centred or kernel features, as a representation of ``X`` itself.
+    """A solution whose columns of ``Z`` sum to 1, which takes one more factor.
 
-    A last factor adds the centre. ``objective`` and ``gap`` are those of the problem on the
-    features, and for a kernel ``dual`` is zero.
+    With ``affine=True``, ``dual`` lacks the multiplier of that constraint. With centred or kernel
+    features, ``objective`` and ``gap`` are those of the problem on the features, and for a kernel
+    ``dual`` is zero.
     """
 
     V: Annotated[Array, "m _"] = dataclasses.field(repr=False)

@@ -1,21 +1,28 @@
-"""The published penalties on ``Z``, for ``solve(X, lam, penalty=...)``. Add several with ``+``.
+"""Published terms for `jaxlrr.solve`, each a `jaxlrr.Penalty` such as you could write.
 
-Each is differentiable in its arguments, and can be vmapped over them.
+- For ``penalty=``, on ``Z``: `sparse` and `smooth`. Add several with ``+``.
+- For ``error=``, on ``E``: `huber` and `groups`.
+- For ``rank=``, on the singular values of ``Z``: `schatten`, `log_det` and `truncated_nuclear`.
+
+Each is differentiable in its real arguments, and can be vmapped over them.
 """
 
+from collections.abc import Sequence
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxlrr._api.penalty import MAX_ENTRIES, Penalty
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._inputs import checks
-from jaxlrr._linalg.basics import finite
+from jaxlrr._linalg.basics import divide, finite, root
 from jaxlrr._solver.norms import shrink_entries
 from jaxlrr._tracing import is_traced
-from jaxlrr._types import AffinityLike, Scalar, ScalarLike
+from jaxlrr._types import AffinityLike, Numbers, Scalar, ScalarLike
 
-__all__ = ["smooth", "sparse"]
+__all__ = ["groups", "huber", "log_det", "schatten", "smooth", "sparse", "truncated_nuclear"]
 
 
 def sparse(weight: ScalarLike, nonnegative: bool = False) -> Penalty:
@@ -26,8 +33,24 @@ def sparse(weight: ScalarLike, nonnegative: bool = False) -> Penalty:
     """
     weight = checks.positive("weight", weight, None, or_zero=True)
     if checks.boolean("nonnegative", nonnegative):
-        return Penalty(Partial(_nonnegative_value, weight), Partial(_nonnegative_prox, weight))
-    return Penalty(Partial(_sparse_value, weight), Partial(_sparse_prox, weight))
+        return Penalty(_nonnegative_value, _nonnegative_prox, (weight,))
+    return Penalty(_sparse_value, _sparse_prox, (weight,))
+
+
+def _sparse_value(Z: Array, weight: Scalar) -> Scalar:
+    return weight * jnp.abs(Z).sum()
+
+
+def _sparse_prox(M: Array, t: Scalar, weight: Scalar) -> Array:
+    return shrink_entries(M, t * weight)
+
+
+def _nonnegative_value(Z: Array, weight: Scalar) -> Scalar:
+    return jnp.where(Z.min() < 0, jnp.inf, _sparse_value(Z, weight))
+
+
+def _nonnegative_prox(M: Array, t: Scalar, weight: Scalar) -> Array:
+    return jnp.maximum(M - t * weight, 0)
 
 
 def smooth(laplacian: AffinityLike, weight: ScalarLike) -> Penalty:
@@ -48,40 +71,20 @@ def smooth(laplacian: AffinityLike, weight: ScalarLike) -> Penalty:
             "laplacian must be symmetric and positive semidefinite: "
             "for a symmetric graph W, pass numpy.diag(W.sum(1)) - W"
         )
-    return Penalty(
-        Partial(_smooth_value, weight, L), Partial(_smooth_prox, weight, L, values, vectors)
-    )
+
+    return Penalty(_smooth_value, _smooth_prox, (weight, L, values, vectors))
 
 
-def _sparse_value(weight: Scalar, Z: Array) -> Scalar:
-    return weight.astype(Z.dtype) * jnp.abs(Z).sum()
-
-
-def _sparse_prox(weight: Scalar, M: Array, t: Scalar) -> Array:
-    return shrink_entries(M, t * weight.astype(M.dtype))
-
-
-def _nonnegative_value(weight: Scalar, Z: Array) -> Scalar:
-    return jnp.where(Z.min() < 0, jnp.inf, _sparse_value(weight, Z))
-
-
-def _nonnegative_prox(weight: Scalar, M: Array, t: Scalar) -> Array:
-    return jnp.maximum(M - t * weight.astype(M.dtype), 0)
-
-
-def _smooth_value(weight: Scalar, L: Array, Z: Array) -> Scalar:
+def _smooth_value(Z: Array, weight: Scalar, L: Array, *_: Array) -> Scalar:
     if len(L) != Z.shape[1]:
         raise ValueError(
             f"laplacian must have a row for each of the {Z.shape[1]} samples, but it has {len(L)}"
         )
-    return weight.astype(Z.dtype) * jnp.maximum(jnp.sum((Z @ L.astype(Z.dtype)) * Z), 0)
+    return weight * jnp.maximum(jnp.sum((Z @ L) * Z), 0)
 
 
-def _smooth_prox(
-    weight: Scalar, L: Array, values: Array, vectors: Array, M: Array, t: Scalar
-) -> Array:
-    """Solve ``Z + 2 t weight Z L = M``. The derivative comes from that, not from the vectors."""
-    weight, L, values, Q = (x.astype(M.dtype) for x in (weight, L, values, vectors))
+def _smooth_prox(M: Array, t: Scalar, weight: Scalar, L: Array, values: Array, Q: Array) -> Array:
+    """Solve ``Z + 2 t weight Z L = M``. The derivative comes from that, not from ``Q``."""
     c = 2 * t * weight
     return lax.custom_linear_solve(
         lambda Z: Z + c * (Z @ L),
@@ -89,6 +92,128 @@ def _smooth_prox(
         lambda _, M: ((M @ Q) / (1 + c * values[None])) @ Q.T,
         symmetric=True,
     )
+
+
+def huber(delta: ScalarLike) -> Penalty:
+    """The sum of ``e^2 / 2`` over entries up to ``delta``, and ``delta (|e| - delta / 2)`` beyond.
+
+    It suits small dense noise together with gross errors in single entries.
+
+    >>> huber(1.0).prox(jnp.array([[1.0, 5.0]]), 1.0).tolist()
+    [[0.5, 4.0]]
+    """
+    return Penalty(_huber_value, _huber_prox, (checks.positive("delta", delta, None),))
+
+
+def _huber_value(E: Array, delta: Scalar) -> Scalar:
+    inner = jnp.clip(E, -delta, delta)
+    return jnp.sum(inner * (E - inner / 2))
+
+
+def _huber_prox(M: Array, t: Scalar, delta: Scalar) -> Array:
+    is_small = jnp.abs(M) <= delta * (1 + t)
+    return jnp.where(is_small, M / (1 + t), M - jnp.sign(M) * t * delta)
+
+
+def groups(sizes: Sequence[int], weights: Numbers | None = None) -> Penalty:
+    """``sum_v weights[v] ||E_v||_{2,1}``, where ``E_v`` is the next ``sizes[v]`` rows of ``E``.
+
+    A sample can then be corrupted in one group of features, and be corrected from the others.
+
+    >>> float(groups([2, 1]).value(jnp.array([[3.0], [4.0], [-1.0]])))
+    6.0
+    """
+    sizes = [checks.integer("each of sizes", size, 1) for size in np.atleast_1d(sizes)]
+    weights = np.ones(len(sizes)) if weights is None else weights
+    weights = checks.positive("weights", weights, None, ndim=1)
+    if len(weights) != len(sizes):
+        raise ValueError(f"weights must have one entry for each of the {len(sizes)} sizes")
+
+    return Penalty(_groups_value, _groups_prox, (np.repeat(np.arange(len(sizes)), sizes), weights))
+
+
+def _groups_lengths(E: Array, group: Array, weights: Array) -> Array:
+    if len(E) != len(group):
+        raise ValueError(f"sizes must sum to the {len(E)} rows of X, and not to {len(group)}")
+    return root(jax.ops.segment_sum(E * E, group, len(weights), indices_are_sorted=True))
+
+
+def _groups_value(E: Array, group: Array, weights: Array) -> Scalar:
+    return jnp.sum(weights @ _groups_lengths(E, group, weights))
+
+
+def _groups_prox(M: Array, t: Scalar, group: Array, weights: Array) -> Array:
+    before = _groups_lengths(M, group, weights)
+    return M * divide(shrink_entries(before, t * weights[:, None]), before)[group]
+
+
+def schatten(p: ScalarLike) -> Penalty:
+    """``sum s^p``, for ``0 < p <= 1``: from the rank to the nuclear norm (Zuo et al. 2013).
+
+    >>> schatten(0.5).prox(jnp.array([4.25, 1.0]), 1.0).round(3).tolist()
+    [4.0, 0.0]
+    """
+    p = checks.positive("p", p, None)
+    if not is_traced(p) and p > 1:
+        raise ValueError(f"p must be at most 1, but got {p:g}")
+
+    return Penalty(_schatten_value, _schatten_prox, (p,))
+
+
+def _schatten_value(s: Array, p: Scalar) -> Scalar:
+    return jnp.sum(jnp.where(s > 0, jnp.where(s > 0, s, 1) ** p, 0))
+
+
+def _schatten_prox(s: Array, t: Scalar, p: Scalar) -> Array:
+    """Zero up to a threshold, and then the larger root of ``x + t p x^(p - 1) = s``."""
+    least = (2 * t * (1 - p)) ** (1 / (2 - p))
+    kept = s > least + t * p * least ** (p - 1)
+    x = s = jnp.where(kept, s, 1)
+    for _ in range(6):  # Newton's steps, on a convex function whose slope is from 1/2 to 1.
+        pull = kept * t * p * x ** (p - 1)
+        x -= (x + pull - s) / (1 - (1 - p) * pull / x)
+    return kept * x
+
+
+def log_det(epsilon: ScalarLike) -> Penalty:
+    """``sum log(1 + s / epsilon)``: the log-determinant of Fazel et al. 2003, made zero at zero.
+
+    >>> log_det(1.0).prox(jnp.array([3.5, 1.0]), 2.0).round(3).tolist()
+    [3.0, 0.0]
+    """
+    return Penalty(_log_det_value, _log_det_prox, (checks.positive("epsilon", epsilon, None),))
+
+
+def _log_det_value(s: Array, epsilon: Scalar) -> Scalar:
+    return jnp.log1p(s / epsilon).sum()
+
+
+def _log_det_prox(s: Array, t: Scalar, epsilon: Scalar) -> Array:
+    """The larger root of ``(s - x) (x + epsilon) = t``, if that does better than zero."""
+    shifted = s + epsilon
+    x = jnp.maximum(s - 2 * t / (shifted + root(jnp.maximum(shifted**2 - 4 * t, 0))), 0)
+    return jnp.where(t * jnp.log1p(x / epsilon) < x * (s - x / 2), x, 0)
+
+
+def truncated_nuclear(r: int) -> Penalty:
+    """The sum of all but the ``r`` largest singular values (Hu et al. 2013).
+
+    >>> truncated_nuclear(1).prox(jnp.array([3.0, 2.0]), 0.5).tolist()
+    [3.0, 1.5]
+    """
+    return Penalty(
+        _truncated_nuclear_value,
+        _truncated_nuclear_prox,
+        (r if is_traced(r) else checks.integer("r", r, 0),),
+    )
+
+
+def _truncated_nuclear_value(s: Array, r: Array) -> Scalar:
+    return jnp.where(jnp.arange(len(s)) < r, 0, s).sum()
+
+
+def _truncated_nuclear_prox(s: Array, t: Scalar, r: Array) -> Array:
+    return jnp.where(jnp.arange(len(s)) < r, s, shrink_entries(s, t))
 
 
 @jit_unoptimised

@@ -1,10 +1,11 @@
-"""Pictures of a `jaxlrr.Clustering`, or of `jaxlrr.Outliers`. Needs the ``plot`` extra.
+"""Pictures of a `jaxlrr.Clustering`, of `jaxlrr.Outliers`, or of convergence.
 
-Each draws on the given axes, or on a new figure, and returns the axes. `summary` and `maps` return
-a figure.
+Needs the ``plot`` extra. Each draws on the given axes, or on a new figure, and returns the axes.
+`summary`, `maps` and `convergence` return a figure.
 """
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxlrr._compile import jit
 from jaxlrr._extras import require
 from jaxlrr._models.units import rescaled
 
-__all__ = ["affinity", "lam_path", "maps", "outlier_scores", "summary"]
+__all__ = ["affinity", "convergence", "lam_path", "maps", "outlier_scores", "summary"]
 
 # A picture has fewer pixels than this across, so it shows at most this many samples.
 _SHOWN = 1500
@@ -104,6 +105,29 @@ def maps(result: jaxlrr.Clustering | jaxlrr.Outliers, shape: tuple[int, ...]) ->
     shown = right.imshow(np.asarray(scores).reshape(shape), cmap="magma", interpolation="nearest")
     right.set(title="Outlier scores", xticks=[], yticks=[])
     figure.colorbar(shown, ax=right, label="length of the error")
+    return figure
+
+
+def convergence(sols: jaxlrr.Solution | Mapping[str, jaxlrr.Solution]) -> Any:
+    """A figure of the gap and the objective at each step, for solutions stacked by ``lax.scan``.
+
+    A dictionary of such stacks draws one named curve for each.
+    """
+    figure, (left, right) = _figure(2)
+    for name, stack in (sols if isinstance(sols, Mapping) else {None: sols}).items():
+        if not isinstance(stack, jaxlrr.Solution) or np.ndim(stack.gap) != 1:
+            raise ValueError("sols must be solutions of jaxlrr.alm, stacked on one leading axis")
+        steps = np.asarray(stack.iterations)
+        left.plot(steps, np.asarray(stack.gap))
+        right.plot(steps, np.asarray(stack.objective), label=name)
+    left.set(title="Relative duality gap", xlabel="step")
+    right.set(title="Objective", xlabel="step")
+    if any(np.isfinite(line.get_ydata()).any() for line in left.lines):
+        left.set_yscale("log")
+    else:
+        left.text(0.5, 0.5, "not convex: no gap", ha="center", transform=left.transAxes)
+    if isinstance(sols, Mapping):
+        right.legend(frameon=False)
     return figure
 
 

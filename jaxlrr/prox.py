@@ -4,17 +4,21 @@ Each is differentiable in ``M`` and in ``t``, and can be vmapped over either. A 
 raises an error, or gives NaN under ``jit``.
 """
 
+from collections.abc import Callable
+
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._compile import jit
 from jaxlrr._inputs import checks, placed
+from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import finite, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
 from jaxlrr._solver.norms import ERROR_NORMS
-from jaxlrr._tracing import nan_unless
+from jaxlrr._tracing import nan_unless, precise
 from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
 
-__all__ = ["frobenius", "l1", "l21", "nuclear"]
+__all__ = ["frobenius", "l1", "l21", "nuclear", "spectral"]
 
 
 def nuclear(M: DataLike, t: ScalarLike) -> Data:
@@ -26,6 +30,30 @@ def nuclear(M: DataLike, t: ScalarLike) -> Data:
     [[2.0, 0.0], [0.0, 0.0]]
     """
     return _checked("nuclear", M, t, ndim=2)
+
+
+@precise
+def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
+    """``U diag(f(s)) V^T`` for ``M = U diag(s) V^T``: the prox of any function of singular values.
+
+    ``f`` takes the vector of falling singular values to one of the same length. A zero singular
+    value has no vectors, and stays zero. The derivative, in ``M`` and in whatever ``f`` closes
+    over, is finite where singular values repeat or vanish.
+
+    >>> spectral([[4.0, 0.0], [0.0, 1.0]], lambda s: s * (s > 2)).round(3).tolist()
+    [[4.0, 0.0], [0.0, 0.0]]
+    """
+    if not callable(f):
+        raise TypeError(f"f must be a function of the singular values, but got {f!r}")
+
+    def checked(s: Array) -> Array:
+        values = jnp.asarray(f(s), s.dtype)
+        if values.shape != s.shape:
+            raise ValueError(f"f must keep the shape {s.shape}, but it returns {values.shape}")
+        return values
+
+    M = jnp.asarray(checks.matrix("M", M))
+    return matrix_functions.spectral(M, checked, exact_decomposition)
 
 
 def l21(M: DataLike, t: ScalarLike) -> Data:

@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._api.penalty import Penalties, checked_terms
+from jaxlrr._api.penalty import Penalties, Penalty, checked_penalties, checked_term
 from jaxlrr._clustering.features import FEATURES
 from jaxlrr._inputs import checks, masks, padded
 from jaxlrr._inputs.containers import as_array
 from jaxlrr._models import driver
+from jaxlrr._models.affine import Ones
 from jaxlrr._models.algorithm_1 import algorithm_1
 from jaxlrr._models.driver import Arguments, Model
 from jaxlrr._models.lrr import lrr
-from jaxlrr._models.penalised import penalised_lrr
 from jaxlrr._solution import AffineSolution, DenseSolution, RobustSolution, Solution
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.norms import ERROR_NORMS
-from jaxlrr._tracing import is_traced
+from jaxlrr._solver.terms import Terms
+from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
 
 _METHODS = {
@@ -26,6 +27,20 @@ _METHODS = {
         no_derivative="method='inexact_alm' has no derivative, because its early stop is no "
         "optimum: use method='admm'",
     ),
+}
+_NOT_CONVEX = Model(
+    lrr,
+    no_derivative="with rank=, the result is no certified optimum and has no implicit derivative: "
+    "differentiate through the steps of jaxlrr.alm",
+)
+
+_GAPS = "mask with a dictionary"
+# The options that cannot be combined, and what to do instead.
+_CLASHES = {
+    ("rank", "penalty"): "a penalty acts on all of Z, and needs the nuclear norm",
+    ("affine", "penalty"): "put the constraint in the penalty's prox",
+    ("affine", "noise"): "use error='frobenius' or penalties.huber for the dense error",
+    ("error=Penalty", _GAPS): "let the error's value and prox ignore the gaps",
 }
 
 
@@ -39,7 +54,9 @@ def check_arguments(
     mask: Numbers | None = None,
     penalty: Penalties | None = None,
     dictionary: DictionaryLike | None = None,
-    error: str = "l21",
+    error: str | Penalty = "l21",
+    rank: Penalty | None = None,
+    affine: bool = False,
     method: str = "admm",
     noise: ScalarLike | None = None,
     tol: ScalarLike | None = None,
@@ -47,34 +64,28 @@ def check_arguments(
     init: Solution | None = None,
 ) -> Arguments:
     """The options of `jaxlrr.solve`, checked and with their defaults, for ``model`` or for LRR."""
-    if model is None or not model.has_dictionary:
-        (given, missing), advice = masks.without_gaps(X, mask), masks.ADVICE
-    else:
-        given, missing, advice = as_array("X", X), None, ""
-    X, A = checks.real("X", given, 2, if_nan=advice), None
-    if dictionary is not None:
-        dictionary = as_array("dictionary", dictionary)
-        A = checks.matrix("dictionary", dictionary)
-        if len(A) != len(X):
-            raise ValueError(
-                "dictionary must have as many rows as X, "
-                f"but their shapes are {A.shape} and {X.shape}"
-            )
-        dtype = max(X.dtype, A.dtype)
-        X, A = checks.matrix("X", X, dtype), checks.matrix("dictionary", A, dtype)
-    lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
-    g = ERROR_NORMS[checks.option("error", error, ERROR_NORMS)]
-    papers = checks.option("method", method, _METHODS) == "inexact_alm"
+    X, A, low, missing = _checked_data(X, dictionary, mask, model)
     (d, n), m = X.shape, (X if A is None else A).shape[1]
-    terms = checked_terms(penalty, (m, n), X.dtype)
+    lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
+    papers = checks.option("method", method, _METHODS) == "inexact_alm"
+    own_error = model is None and isinstance(error, Penalty)
+    # A caller's error is treated as l1 is, wherever only its kind matters.
+    g = ERROR_NORMS["l1" if own_error else checks.option("error", error, ERROR_NORMS)]
+    directions = min(d + checks.boolean("affine", affine), m, n)
+    terms = Terms(
+        checked_penalties(penalty, (m, n), X.dtype),
+        checked_term("error", error, (d, n), X.dtype) if own_error else None,
+        None if rank is None else checked_term("rank", rank, (directions,), X.dtype),
+    )
     extras = {
         "noise": noise is not None,
-        "penalty": bool(terms),
-        "mask with a dictionary": missing is not None and A is not None,
+        "penalty": bool(terms.penalties),
+        _GAPS: missing is not None and A is not None,
+        "error=Penalty": own_error,
+        "rank": rank is not None,
+        "affine": affine,
     }
-    for name, is_given in extras.items():
-        if papers and is_given:
-            raise ValueError(f"{name} needs method='admm': Algorithm 1 has no such term")
+    _check_combination([name for name, is_given in extras.items() if is_given], papers)
     if noise is not None:
         noise = checks.positive("noise", noise, X.dtype, or_zero=True)
     if init is not None:
@@ -85,30 +96,68 @@ def check_arguments(
         tol = double if X.dtype == np.float64 else single
     if max_iter is None:
         quick = papers or (model is None and error != "l1" and not any(extras.values()))
-        max_iter = 1_000 if quick else 5_000 if terms else 20_000
+        max_iter = 1_000 if quick else 5_000 if terms.penalties else 20_000
     if not is_traced(max_iter):
         max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
     stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
-    low = checks.lost_in_cast(given, X) if A is None else checks.lost_in_cast(dictionary, A)
-    model = model or (Model(penalised_lrr) if terms else _METHODS[method])
-    return Arguments(X, A, low, lam, noise, init, stop, model, g, missing=missing, terms=terms)
+    model = model or (_METHODS[method] if rank is None else _NOT_CONVEX)
+    ones = Ones(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
+    return Arguments(X, A, low, lam, noise, init, stop, model, g, missing, terms, ones)
 
 
 def feature_kinds(
     features: str | None, arguments: Arguments, by_default: tuple[str, ...]
 ) -> tuple[str, ...]:
     """The kinds of features to choose from. Options that speak of ``X`` itself keep them linear."""
-    fixed = arguments.A is not None or arguments.init is not None or bool(arguments.terms)
+    fixed = any(x is not None for x in (arguments.A, arguments.init, arguments.affine))
+    fixed |= bool(arguments.terms.each)
     if features is None:
         of_entries = arguments.noise is not None or arguments.error.entrywise
         return ("linear",) if fixed or of_entries or not by_default else by_default
     if checks.option("features", features, FEATURES) != "linear" and fixed:
-        raise ValueError(f"features={features!r} takes no dictionary, init or penalty")
+        raise ValueError(f"features={features!r} takes no dictionary, init, affine or Penalty")
     return (features,)
+
+
+def check_searchable(arguments: Arguments, needed: str) -> None:
+    """The range of ``lam`` is known only for the built-in norms, and for ``A = X``."""
+    if arguments.A is not None or arguments.terms.error:
+        option = "error=Penalty" if arguments.A is None else "a dictionary"
+        raise ValueError(f"with {option}, give {needed}")
 
 
 #: The solution for checked arguments.
 solve_checked = padded(driver.solve)
+
+
+def _checked_data(
+    X: DataLike, dictionary: DictionaryLike | None, mask: Numbers | None, model: Model | None
+) -> tuple[Any, ...]:
+    """The data and any dictionary in one dtype, what that cast lost, and where the gaps are."""
+    if model is None or not model.has_dictionary:
+        (given, missing), advice = masks.without_gaps(X, mask), masks.ADVICE
+    else:
+        given, missing, advice = as_array("X", X), None, ""
+    X = checks.real("X", given, 2, if_nan=advice)
+    if dictionary is None:
+        return X, None, checks.lost_in_cast(given, X), missing
+    dictionary = as_array("dictionary", dictionary)
+    A = checks.matrix("dictionary", dictionary)
+    if len(A) != len(X):
+        raise ValueError(
+            f"dictionary must have as many rows as X, but their shapes are {A.shape} and {X.shape}"
+        )
+    dtype = max(X.dtype, A.dtype)
+    X, A = checks.matrix("X", X, dtype), checks.matrix("dictionary", A, dtype)
+    return X, A, checks.lost_in_cast(dictionary, A), missing
+
+
+def _check_combination(given: list[str], papers: bool) -> None:
+    if papers and given:
+        raise ValueError(f"{given[0]} needs method='admm': Algorithm 1 has no such term")
+    for (one, other), advice in _CLASHES.items():
+        if one in given and other in given:
+            raise ValueError(f"{one} and {other} cannot be combined: {advice}")
 
 
 def _check_init(init: object, d: int, n: int, m: int) -> None:

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 from jax import Array
 
-from jaxlrr._api.arguments import check_arguments, feature_kinds
+from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
 from jaxlrr._api.progress import reporter
 from jaxlrr._api.results import Clustering, assemble
 from jaxlrr._clustering import pipeline
@@ -78,8 +78,9 @@ def cluster(
         max_dense: Past this many samples, the graph is on some of them, and the rest follow.
         progress: ``True`` shows each stage on standard error. A function is called with the stage,
             the number of its parts that are done, and their total. Under ``jit`` it is silent.
-        options: Passed to `solve`. A ``dictionary`` needs both ``k`` and ``lam``. The search
-            leaves a ``penalty`` out, so give ``lam`` with a strong one.
+        options: Passed to `solve`. A ``dictionary`` or an ``error`` of your own needs both ``k``
+            and ``lam``. The search leaves ``penalty``, ``rank`` and ``affine`` out, so give
+            ``lam`` with those too if they change much.
 
     >>> cluster([[1, 2, 3, 0, 0, 0], [0, 0, 0, 3, 1, 2]]).labels.tolist()
     [0, 0, 0, 1, 1, 1]
@@ -90,8 +91,8 @@ def cluster(
     k = None if k is None else checks.integer("k", k, 1, n)
     if subspace_dim is not None:
         subspace_dim = checks.integer("subspace_dim", subspace_dim, 1, d)
-    if checked.A is not None and (k is None or lam is None):
-        raise ValueError("with a dictionary, give both k and lam")
+    if k is None or lam is None:
+        check_searchable(checked, "both k and lam")
     if eigenvectors is not None:
         if k is None:
             raise ValueError("eigenvectors needs k")
@@ -99,8 +100,8 @@ def cluster(
     flagged, threshold = _outlier_rule(outliers, checked.X)
     empty = masks.empty_samples(checked.X, checked.missing)
     by_number = not isinstance(outliers, str | None) and np.ndim(cast(Any, outliers)) == 0
-    if normalize is None and (by_number or checked.noise is not None):
-        normalize = False  # Those numbers are in the caller's units.
+    if normalize is None and (by_number or checked.noise is not None or checked.affine):
+        normalize = False  # Those speak of the caller's own lengths.
     drop_outliers = by_number or threshold is None
     kinds = feature_kinds(features, checked, FEATURES if lam is None and not drop_outliers else ())
     normalize = None if normalize is None else checks.boolean("normalize", normalize)

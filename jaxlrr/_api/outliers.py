@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxlrr._api.arguments import check_arguments, feature_kinds
+from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
 from jaxlrr._api.progress import reporter
 from jaxlrr._clustering.detect import Outliers, detect
 from jaxlrr._clustering.loops import Progress
@@ -48,19 +48,20 @@ def find_outliers(
             if their lengths differ widely, and neither ``lam`` nor ``threshold`` is given.
         key: Seeds the choice of a kernel's landmarks, on large data.
         progress: As in `cluster`.
-        options: Passed to `solve`. A ``dictionary`` needs ``lam``.
+        options: Passed to `solve`. A ``dictionary`` or an ``error`` of your own needs ``lam``.
 
     >>> find_outliers([[1, 2, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1]]).is_outlier.tolist()
     [False, False, False, False, False, True]
     """
     checked = check_arguments(X, 1 if lam is None else lam, mask=mask, **options)
-    if checked.A is not None and lam is None:
-        raise ValueError("with a dictionary, give lam")
+    if lam is None:
+        check_searchable(checked, "lam")
     if threshold is not None:
         threshold = checks.positive("threshold", threshold, checked.X.dtype, or_zero=True)
     kinds = feature_kinds(features, checked, ("centred", "linear") if lam is None else ())
-    # Numbers in the caller's units, and a kernel's samples, which have one length, rule it out.
-    shorten = normalize is None and lam is None and checked.noise is None and features != "gaussian"
+    # Options that speak of the caller's lengths, and a kernel's samples, rule out rescaling.
+    may_rescale = checked.noise is None and checked.affine is None and features != "gaussian"
+    shorten = normalize is None and lam is None and may_rescale
     if features == "gaussian" or (normalize is None and (threshold is not None or not shorten)):
         normalize = False
     equal: Any = None if normalize is None else np.bool_(checks.boolean("normalize", normalize))

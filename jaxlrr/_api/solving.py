@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
-from jaxlrr._api.penalty import Penalties
+from jaxlrr._api.penalty import Penalties, Penalty
 from jaxlrr._compile import jit
 from jaxlrr._inputs import checks, padded
 from jaxlrr._models.closed_forms import pseudoinverse, useful_range
@@ -23,7 +23,9 @@ def solve(
     mask: Numbers | None = None,
     penalty: Penalties | None = None,
     dictionary: DictionaryLike | None = None,
-    error: str = "l21",
+    error: str | Penalty = "l21",
+    rank: Penalty | None = None,
+    affine: bool = False,
     method: str = "admm",
     noise: ScalarLike | None = None,
     tol: float | None = None,
@@ -32,8 +34,8 @@ def solve(
 ) -> Solution:
     """Minimise ``||Z||_* + lam ||E||`` subject to ``X = A Z + E`` (problem 7 of the paper).
 
-    The result is differentiable in ``X``, ``lam``, ``dictionary``, ``noise``, and the weights of a
-    ``penalty``.
+    The result is differentiable in ``X``, ``lam``, ``dictionary``, ``noise``, and the parameters
+    of a ``penalty`` or an ``error``. `jaxlrr.alm` takes the same steps one at a time.
 
     Args:
         X: The d x n data. Samples are columns.
@@ -44,15 +46,19 @@ def solve(
         penalty: A `Penalty` ``h(Z)`` to add to the objective, or a sum or a list of them. ``Z`` is
             then dense, and is refused past 50 million entries.
         dictionary: The d x m matrix ``A``; ``X`` itself by default.
-        error: ``"l21"`` for outliers and corrupted samples, ``"l1"`` for corrupted entries, or
-            ``"frobenius"`` (``||E||_F^2``) for Gaussian noise.
+        error: ``"l21"`` for outliers and corrupted samples, ``"l1"`` for corrupted entries,
+            ``"frobenius"`` (``||E||_F^2``) for Gaussian noise, or any convex `Penalty` ``g(E)``.
+        rank: A `Penalty` on the singular values of ``Z``, in place of their sum. It need not be
+            convex, so there is no certificate and no derivative: ``gap`` is infinite, and ``tol``
+            bounds the relative residual. It must not fall as a singular value grows.
+        affine: Make each column of ``Z`` sum to 1, for subspaces that miss the origin.
         method: ``"admm"``, which stops on a duality gap, or ``"inexact_alm"``, the paper's
             Algorithm 1, which stops on feasibility and so short of the optimum.
         noise: Relax the constraint to ``||X - A Z - E||_F <= noise`` (section V-C).
         tol: The relative duality gap to reach: 1e-4 in float32 and 1e-6 in float64 by default.
             For Algorithm 1 it is the paper's epsilon: 1e-5 and 1e-8.
         max_iter: The most steps: 1,000 by default, 5,000 with a ``penalty``, or else 20,000 with
-            ``"l1"``, ``noise``, or a ``mask`` and a ``dictionary``.
+            any other term, ``"l1"``, ``noise``, or a ``mask`` and a ``dictionary``.
         init: An earlier solution of the same shape to start from.
 
     >>> sol = solve([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0)
@@ -60,7 +66,7 @@ def solve(
     (True, 2.0)
     """
     shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
-    shared |= {"mask": mask, "penalty": penalty}
+    shared |= {"mask": mask, "penalty": penalty, "rank": rank, "affine": affine}
     return solve_checked(
         check_arguments(X, lam, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init)
     )
@@ -73,7 +79,9 @@ def solve_path(
     mask: Numbers | None = None,
     penalty: Penalties | None = None,
     dictionary: DictionaryLike | None = None,
-    error: str = "l21",
+    error: str | Penalty = "l21",
+    rank: Penalty | None = None,
+    affine: bool = False,
     method: str = "admm",
     noise: ScalarLike | None = None,
     tol: float | None = None,
@@ -90,7 +98,7 @@ def solve_path(
     ((3, 3, 3), [True, True, True])
     """
     shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
-    shared |= {"mask": mask, "penalty": penalty}
+    shared |= {"mask": mask, "penalty": penalty, "rank": rank, "affine": affine}
     return solve_checked(
         check_arguments(
             X, lams, None, True, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init

@@ -85,15 +85,16 @@ def detect(
     drawn: Any = "gaussian" in kinds and ordered(arguments.X, present, key, max_dense=MAX_DENSE)
     features = fitted(arguments.X, present, drawn and drawn.searched, index, kinds)
     solved, scales = on_features(arguments, features, present, equal, shorten)
-    factors, is_gaussian = driver.factorised(solved), is_kind("gaussian", index, kinds)
+    ready, is_gaussian = driver.prepared(solved), is_kind("gaussian", index, kinds)
+    factors = driver.factorised(ready)
 
     def solve(lam: Scalar) -> tuple[Solution, PerSample]:
-        sol = driver.at_one_lam(dataclasses.replace(solved, lam=lam), factors)
+        sol = driver.at_one_lam(dataclasses.replace(ready, lam=lam), factors)
         return sol, _errors(sol.E, solved.X, present, scales, equal, is_gaussian)
 
     lam, scores = arguments.lam, None
     if choose_lam:
-        grid = _grid(solved, factors)
+        grid = _grid(ready, factors)
         errors = each(lambda lam: solve(lam)[1], grid, ticker(progress, "Scoring", len(_PLACES)))
         lam, scores = _averaged(grid, errors)
     sol, errors = in_stage(progress, "Solving", lambda: solve(lam))

@@ -116,7 +116,7 @@ def preview(sketch: Sketch, ranks: Array, place: Scalar, signed: Scalar) -> Prev
     data, error = sketch.data, sketch.error
     lam = lams.between(data, error, ranks, place, sketch.ceiling)
     problem = Problem(data, lam, sketch.noise, error)
-    splitting = splitting_for(problem)(problem)
+    splitting = splitting_for(problem)
     if isinstance(splitting, Columnwise):
         W = _few_steps(splitting)
         errors = norm(splitting.misfit(W), 0)

@@ -126,7 +126,7 @@ def boolean(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def option(name: str, value: str, choices: Collection[str]) -> str:
+def option(name: str, value: object, choices: Collection[str]) -> str:
     """Return ``value`` if it is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"unknown {name} {value!r}: choose from {', '.join(map(repr, choices))}")

@@ -40,7 +40,12 @@ def norm(M: Array, axis: int | None = None) -> Array:
         squares = _down_columns(lambda total, row: total + row * row, lambda M: (M * M).sum(0), M)
     else:
         squares = jnp.sum(M * M, axis)
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return root(squares)
+
+
+def root(x: Array) -> Array:
+    """The square root, with a zero derivative at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
 def peak(M: Array) -> Array:

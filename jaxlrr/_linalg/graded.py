@@ -7,10 +7,10 @@ from divided differences. So an older basis serves too, and costs products alone
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlrr._linalg import matrix_functions
-from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, wide
+from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, root, wide
 from jaxlrr._tracing import while_loop
 
 # A Gram matrix resolves a threshold whose square is this many times its rounding error.
@@ -21,7 +21,7 @@ def threshold(M: Array, t: Array, Q: Array | None, differentiable: bool) -> tupl
     """Shrink the singular values by ``t``, in the basis ``Q`` if given. Also give the basis."""
     if differentiable:
         return matrix_functions.threshold(M, t, matrix_functions.exact_decomposition)
-    Q = _singular_vectors(M, t) if Q is None else Q
+    Q = _singular_vectors(*lax.stop_gradient((M, t))) if Q is None else Q
     return _threshold_near(M, t, Q), Q
 
 
@@ -52,7 +52,7 @@ def _threshold_near(M: Array, t: Array, Q: Array) -> Array:
     """Shrink the singular values by ``t``, with an error of second order in that of ``Q``."""
     rows = Q.T @ wide(M)
     G = rows @ rows.T
-    sigma = jnp.sqrt(jnp.diag(G))
+    sigma = root(jnp.diag(G))
     clipped = jnp.maximum(sigma, t)
     a, b = clipped[:, None], clipped
     # The divided differences of t / max(sigma, t) in sigma^2, in a form that does not cancel.

@@ -9,9 +9,9 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, norm
+from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, norm, wide
 from jaxlrr._tracing import first_order, precise
 
 #: Gives the singular values and left singular vectors of a wide matrix.
@@ -22,6 +22,12 @@ def exact_decomposition(M: Array) -> tuple[Array, Array]:
     """Slower than ``gram_eigh``, but accurate for the small singular values too."""
     Q, sigma, _ = jnp.linalg.svd(finite(M), full_matrices=False)
     return sigma, Q
+
+
+def refined_decomposition(M: Array) -> tuple[Array, Array]:
+    """Read the singular values off the rotated rows, where zero does not become ``sqrt(eps)``."""
+    _, Q = gram_eigh(M)
+    return norm(Q.T @ M, axis=1), Q
 
 
 def threshold(M: Array, t: Array, decompose: Decomposition) -> tuple[Array, Array]:
@@ -65,16 +71,74 @@ def _threshold_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) ->
     return (shrink @ M, Q), (shrink @ dM + (Q @ inner) @ Vt, jnp.zeros_like(Q))
 
 
-def _refined_decomposition(M: Array) -> tuple[Array, Array]:
-    """Read the singular values off the rotated rows, where zero does not become ``sqrt(eps)``."""
-    _, Q = gram_eigh(M)
-    return norm(Q.T @ M, axis=1), Q
+def spectral(M: Array, f: Callable[[Array], Array], decompose: Decomposition) -> Array:
+    """``U diag(f(sigma)) V^T``, for a function of the falling singular values that keeps zeros.
+
+    ``f`` stays outside the two rules below, so it may close over whatever is differentiated.
+    """
+    if M.shape[0] > M.shape[1]:
+        return spectral(M.T, f, decompose).T
+    sigma, Q = _falling(decompose, M)
+    return _with_values(M, f(sigma), sigma, Q, lax.stop_gradient(jax.jacfwd(f)(sigma)))
+
+
+def singular_values(M: Array) -> Array:
+    """Those of ``M``, falling, with a derivative that is finite where they repeat or vanish."""
+    return _falling(exact_decomposition, wide(M))[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _falling(decompose: Decomposition, M: Array) -> tuple[Array, Array]:
+    sigma, Q = decompose(M)
+    order = jnp.argsort(-sigma)
+    return sigma[order], Q[:, order]
+
+
+@_falling.defjvp
+@precise
+def _falling_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) -> tuple:
+    (M,), (dM,) = primals, tangents
+    sigma, Q = first_order(partial(_falling, decompose))(M)
+    return (sigma, Q), (jnp.sum((Q.T @ dM) * _right_vectors(M, sigma, Q), 1), jnp.zeros_like(Q))
+
+
+def _is_real(sigma: Array) -> Array:
+    return sigma > 4 * eps(sigma) * sigma[0]
+
+
+def _right_vectors(M: Array, sigma: Array, Q: Array) -> Array:
+    return divide(Q, sigma * _is_real(sigma)).T @ M
+
+
+@jax.custom_jvp
+def _with_values(M: Array, values: Array, sigma: Array, Q: Array, jacobian: Array) -> Array:
+    return (Q * values) @ _right_vectors(M, sigma, Q)
+
+
+@_with_values.defjvp
+@precise
+def _with_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The change of ``values`` moves the diagonal, and divided differences give all the rest."""
+    (M, values, sigma, Q, jacobian), (dM, dvalues, *_) = primals, tangents
+    Vt, real, slopes = _right_vectors(M, sigma, Q), _is_real(sigma), finite(jnp.diag(jacobian))
+    fraction = jnp.where(real, divide(values, sigma), slopes)
+    row, column = sigma[:, None], sigma[None, :]
+    # Between equal singular values, a divided difference becomes a derivative.
+    tied = jnp.abs(row - column) <= eps(M) ** 0.5 * row
+    at_tie = (slopes - fraction)[:, None] - finite(jacobian)
+    slope = jnp.where(tied, at_tie, column * divide(fraction[:, None] - fraction, row - column))
+    change = Q.T @ (dM @ Vt.T)
+    weighted = change * column
+    inner = divide(slope, row + column) * (weighted + weighted.T)
+    own = jnp.where(real, dvalues, 0) - fraction * jnp.diag(change)
+    inner = jnp.where(jnp.eye(len(M), dtype=bool), own, inner)
+    return (Q * values) @ Vt, ((Q * fraction) @ Q.T) @ dM + (Q @ inner) @ Vt
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def gram_function(f: Callable[[Array, Array], Array], M: Array, parameter: Array) -> Array:
     """``f(M M^T)``, for a function ``f(eigenvalues, parameter)`` that acts entry by entry."""
-    sigma, Q = _refined_decomposition(M)
+    sigma, Q = refined_decomposition(M)
     return (Q * f(sigma**2, parameter)) @ Q.T
 
 
@@ -82,7 +146,7 @@ def gram_function(f: Callable[[Array, Array], Array], M: Array, parameter: Array
 @precise
 def _gram_function_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple:
     (M, parameter), (dM, dparameter) = primals, tangents
-    sigma, Q = first_order(_refined_decomposition)(M)
+    sigma, Q = first_order(refined_decomposition)(M)
     x = sigma**2
     values, dvalues = jax.jvp(partial(f, x), (parameter,), (dparameter,))
     _, slopes = jax.jvp(lambda x: f(x, parameter), (x,), (jnp.ones_like(x),))

@@ -12,12 +12,13 @@ The long axis is touched only by products and sums, so it can stay sharded over 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, norm, wide
+from jaxlrr._linalg.basics import divide, eps, finite, norm, wide
 from jaxlrr._linalg.products import exact_product
-from jaxlrr._tracing import varying_alike, while_loop
+from jaxlrr._tracing import first_order, precise, varying_alike, while_loop
 
 # A direction with a larger relative error than this is noise.
 _LOST = 0.125
@@ -52,8 +53,11 @@ class SVD(NamedTuple):
 def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -> SVD:
     """The SVD of ``M + low``, for entries of order 1. A relative error of ``slack`` is accepted."""
     rows, low = finite(wide(M)), None if low is None else finite(wide(low))
-    sigma, P = gram_eigh(rows)
-    sigma, P, lengths = sigma[::-1], P[:, ::-1], norm(rows, 1)
+    G, lengths = rows @ rows.T, norm(rows, 1)
+    # Zero rows must come last. Among the weak directions they would blur all that follow.
+    G -= jnp.diag(jnp.where(lengths == 0, jnp.max(jnp.diag(G)), 0))
+    squares, P = jnp.linalg.eigh(finite(G), symmetrize_input=False)
+    sigma, P = jnp.sqrt(jnp.maximum(squares, 0))[::-1], P[:, ::-1]
     target = jnp.maximum(slack, 32 * eps(M))
 
     def enough() -> tuple[Array, ...]:
@@ -88,6 +92,29 @@ def plain_svd(M: Array) -> SVD:
     V, s, Ut = jnp.linalg.svd(finite(M).T, full_matrices=False)
     real = s > eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0]
     return SVD(Ut.T * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
+
+
+@jax.custom_jvp
+def differentiable_svd(M: Array, svd: SVD) -> SVD:
+    """The constant ``svd`` of ``M``, with its derivative at a constant rank.
+
+    Singular vectors have none where their values tie, so there they do not turn into each other.
+    """
+    # JAX needs the result to be vmapped whenever its derivative is.
+    return svd._replace(s=jnp.where(M[:0].any(), svd.s, svd.s))
+
+
+@differentiable_svd.defjvp
+@precise
+def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
+    (U, s, Vt, error, rounding), dM = first_order(differentiable_svd)(*primals), tangents[0]
+    change, apart = U.T @ dM @ Vt.T, jnp.abs(s - s[:, None]) > 16 * eps(s) * s
+    together = divide(change + change.T, (s - s[:, None]) * apart) / 2
+    opposite = divide(change - change.T, s + s[:, None]) / 2
+    dU = U @ (together + opposite) + divide(dM @ Vt.T - U @ change, s)
+    dVt = (together - opposite).T @ Vt + divide(U.T @ dM - change @ Vt, s[:, None])
+    tangent = SVD(dU, jnp.diag(change), dVt, jnp.zeros_like(s), jnp.zeros_like(s))
+    return SVD(U, s, Vt, error, rounding), tangent
 
 
 def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Array, Array]:

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, finite, gram_norm, norm, split
-from jaxlrr._solver.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
 from jaxlrr._types import Blocks, Data, PerSample, Scalar
@@ -67,7 +66,7 @@ class Columnwise(Splitting):
         return (self._top(self.s * Y),)
 
     def shrink(self, M: Blocks, mu: Array) -> tuple[Blocks, Array | None]:
-        W, Q = shrink_nuclear(M[0], 1 / mu[0])
+        W, Q = self.shrink_rank(M[0], 1 / mu[0])
         return (W,), Q
 
     def candidates(self, iterate: Iterate) -> list[Blocks]:
@@ -80,7 +79,7 @@ class Columnwise(Splitting):
         ]
 
     def regulariser(self, unknowns: Blocks, iterate: Iterate) -> Scalar:
-        return nuclear_bound(unknowns[0], iterate.vectors)
+        return self.rank_value(unknowns[0], iterate.vectors)
 
     def first_multiplier(self, iterate: Iterate) -> tuple[Array, Array]:
         """The first step's ``Y``, and the factor by which each of its columns is too long."""
@@ -106,7 +105,7 @@ class Columnwise(Splitting):
         return self.error.dual_objective(self.C, Y, self.lam)
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
-        radius = self.error.dual_radius(self.X, self.lam, objective)
+        radius = self.dual_radius(iterate, objective)
         return super().rounding(iterate, objective) + radius * self.dropped
 
     def lift(self, candidate: Blocks, Y: Array) -> Point:

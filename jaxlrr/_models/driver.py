@@ -11,12 +11,13 @@ from jax import lax
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm
 from jaxlrr._models import units
+from jaxlrr._models.affine import Ones, with_row
 from jaxlrr._models.completion import completed
 from jaxlrr._solution import Solution
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
-from jaxlrr._solver.terms import Term
+from jaxlrr._solver.terms import Terms
 from jaxlrr._tracing import no_derivative, varying_alike
 from jaxlrr._types import Data, Dictionary, Scalar
 
@@ -44,14 +45,24 @@ class Arguments:
     stop: Stop
     model: Model = dataclasses.field(metadata={"static": True})
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
-    missing: Data | None = None  # The entries that were not observed. X is zero there.
-    terms: tuple[Term, ...] = ()  # The penalties on Z.
+    missing: Data | None  # The entries that were not observed. X is zero there.
+    terms: Terms
+    affine: Ones | None
 
 
 def solve(arguments: Arguments) -> Solution:
     """Complete the data, factorise it, and run the model."""
-    arguments = without_gaps(arguments)
+    arguments = prepared(arguments)
     return (_along_path if arguments.lam.ndim else at_one_lam)(arguments, factorised(arguments))
+
+
+def prepared(arguments: Arguments) -> Arguments:
+    """With the data as it is factorised: complete, and with a constant row if ``Z`` is affine."""
+    arguments = without_gaps(arguments)
+    if arguments.affine is None:
+        return arguments
+    X, A, low = with_row(arguments.X, arguments.A, arguments.low, arguments.affine)
+    return dataclasses.replace(arguments, X=X, A=A, low=low)
 
 
 def factorised(arguments: Arguments) -> Factorisation:
@@ -69,7 +80,7 @@ def without_gaps(arguments: Arguments) -> Arguments:
 
 @jit
 def at_one_lam(arguments: Arguments, factors: Factorisation) -> Solution:
-    """Run the model on data without gaps."""
+    """Run the model on `prepared` arguments."""
     data = reduce(arguments.X, arguments.A, factors)
     return _run(arguments, data, arguments.lam, units.start_from(arguments.init, data))[0]
 
@@ -79,7 +90,7 @@ def _along_path(arguments: Arguments, factors: Factorisation) -> Solution:
     data, lams = reduce(arguments.X, arguments.A, factors), arguments.lam
     start = units.start_from(arguments.init, data)
     # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
-    if arguments.model.no_derivative or arguments.terms:
+    if arguments.model.no_derivative or arguments.terms.penalties:
         return lax.map(lambda lam: _run(arguments, data, lam, start)[0], lams)
 
     def advance(carry: tuple[Point, Point], values: tuple) -> tuple[tuple, Solution]:
@@ -114,16 +125,19 @@ def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Prob
     if noise is not None:
         valid &= jnp.isfinite(noise) & (noise >= 0)
         noise /= data.data_unit
-    for term in arguments.terms:
+    for term in arguments.terms.each:
         valid &= term.fault == 0
     degree = arguments.error.degree - arguments.model.degree
     lam = units.times_power(lam, data.data_unit, degree) / data.Z_unit
     data = data.at_numerical_rank(_cut_is_free(arguments, data, lam))
-    return Problem(data, lam, noise, arguments.error, arguments.missing, arguments.terms), valid
+    terms, affine = arguments.terms.in_units(data.Z_unit, data.data_unit), bool(arguments.affine)
+    return Problem(data, lam, noise, arguments.error, arguments.missing, terms, affine), valid
 
 
 def _cut_is_free(arguments: Arguments, data: Reduction, lam: Scalar) -> Scalar:
     """Whether the directions that may be mere rounding are too weak to matter at this ``lam``."""
+    if arguments.terms.error or arguments.affine:  # What they would cost is not known in advance.
+        return jnp.array(False)
     X, s, g = lax.stop_gradient(data.X), data.svd.s, arguments.error
     # A direction costs 1 if it is represented, or else its error.
     objective = jnp.minimum(1, lam * s**g.degree).sum()

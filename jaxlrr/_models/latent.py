@@ -62,10 +62,9 @@ class _Latent(Projection):
         Y, excess = self.first_multiplier(iterate)
         return Y / jnp.max(excess)
 
-    def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
+    def stray_rounding(self, iterate: Iterate) -> Scalar:
         """``X Z`` and ``L X`` cancel with ``X``, and that rounds in every direction."""
-        stray = 2 * eps(self.X) * (norm(self.X) + norm(iterate.T[2]))
-        return self.cost_of(stray, iterate.second[0], objective)
+        return 2 * eps(self.X) * (norm(self.X) + norm(iterate.T[2]))
 
     def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
         return super().explained(A, unknowns) + unknowns[1] @ (self.U.T @ A)

@@ -12,7 +12,7 @@ from jaxlrr._models.closed_forms import pseudoinverse
 from jaxlrr._solution import Report, RobustSolution, Solution, Status
 from jaxlrr._solver import admm
 from jaxlrr._solver.implicit import optimum
-from jaxlrr._solver.loop import Stop, repeat
+from jaxlrr._solver.loop import Stop, repeat, status_of
 from jaxlrr._solver.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._solver.problem import Point, Problem, factorise, reduce
 from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
@@ -75,7 +75,7 @@ class _RobustPCA(Splitting):
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """No factorisation enters the bounds, so only the rounding of ``X`` itself counts."""
-        radius = self.error.dual_radius(self.X, self.lam, objective)
+        radius = self.dual_radius(iterate, objective)
         return eps(self.X) * norm(self.X) * jnp.minimum(radius, len(self.s) ** 0.5)
 
     def outcome(self, iterate: Iterate) -> Point:
@@ -128,8 +128,11 @@ def lrsc(problem: Problem, init: Point | None, stop: Stop) -> Solution:
         return (D, E, Y + mu * misfit, 1.1 * mu), divide(norm(misfit), norm(X))
 
     zero, mu = jnp.zeros_like(X), 2 / jnp.maximum(problem.data.svd.s[0], 1) ** 2
-    (D, _, Y, _), iterations, status = repeat(step, (zero, zero, zero, mu), stop)
+    run = repeat(step, (zero, zero, zero, mu), stop)
+    D, _, Y, _ = run.state
     clean = _row_space(D)
     objective = clean.objective + lam * problem.error.value(X - D)
-    report = Report(objective, jnp.full_like(lam, jnp.inf), iterations, status)
+    report = Report(
+        objective, jnp.full_like(lam, jnp.inf), run.steps, status_of(run.error, stop.tol)
+    )
     return Solution(clean.V, clean.W, clean.AV, X - D, Y, *report)

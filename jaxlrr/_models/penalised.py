@@ -13,11 +13,7 @@ from jax import Array
 
 from jaxlrr._linalg import graded
 from jaxlrr._linalg.basics import eps, finite, norm, spectral_norm
-from jaxlrr._models.lrr import splitting_for
-from jaxlrr._solution import DenseSolution
 from jaxlrr._solver import admm
-from jaxlrr._solver.implicit import optimum
-from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.norms import nuclear_bound
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
@@ -35,16 +31,15 @@ class _Dual(NamedTuple):
     conjugate: Scalar  # The sum of their h*(G).
 
 
-class _Penalised(Splitting):
+class Penalised(Splitting):
     """The blocks are the nuclear norm's copy, each term's copy, then any others of plain LRR."""
 
     has_flat_pieces = multipliers_drift = True
 
-    def __init__(self, problem: Problem, shift: Data | None = None) -> None:
+    def __init__(self, problem: Problem, shift: Data | None, plain: Any) -> None:
         super().__init__(problem, shift)
-        self.plain: Any = splitting_for(problem)(problem, shift)
-        self.terms, self.copies = problem.terms, 1 + len(problem.terms)
-        self.unit = problem.data.Z_unit  # The terms know Z in the caller's units.
+        self.plain, self.terms = plain, problem.terms.penalties
+        self.copies = 1 + len(self.terms)
 
     def start(self, point: Point | None) -> Start:
         (W, *rest), mu, ridge, _ = self.plain.start(point)
@@ -63,7 +58,7 @@ class _Penalised(Splitting):
 
     def shrink(self, M: Blocks, mu: Array, Q: Array | None = None) -> tuple[Blocks, Array]:
         Z, Q = graded.threshold(M[0], 1 / mu[0], Q, differentiable=self.shift is not None)
-        copies = (self._prox(i, M[i], 1 / mu[i]) for i in range(1, self.copies))
+        copies = (term.step(M[i], 1 / mu[i]) for i, term in enumerate(self.terms, 1))
         rest = self.plain.shrink(self._seen(M, mu), self._merged(mu))[0][1:]
         return (Z, *copies, *rest), Q
 
@@ -73,27 +68,27 @@ class _Penalised(Splitting):
         found: list[Blocks] = []
         for Z in (0 * second[0], *second[1 : self.copies], second[0], iterate.first.blocks[0]):
             for term in self.terms:
-                Z = term.confined(Z * self.unit) / self.unit
+                Z = term.confined(Z)
             moved = plain._replace(second=(self.Vt @ Z, *plain.second[1:]))
             found.append((Z, self.plain.candidates(moved)[-1][-1]))
         return found
 
     def regulariser(self, unknowns: Blocks, iterate: Iterate) -> Scalar:
-        Z = unknowns[0] * self.unit
+        Z = unknowns[0]
         total = nuclear_bound(Z, iterate.vectors) + sum(term.at(Z) for term in self.terms)
         # Meeting a later constraint may have broken an earlier one.
         for term in self.terms[:-1]:
             broken = jnp.abs(term.confined(Z) - Z).max() > 4 * eps(Z) * jnp.abs(Z).max()
             total = jnp.where(broken, jnp.inf, total)
-        return jnp.where(jnp.isnan(total), jnp.inf, total) / self.unit
+        return jnp.where(jnp.isnan(total), jnp.inf, total)
 
     def dual_point(self, iterate: Iterate) -> Any:
         """A prox gives a subgradient ``G`` at its result ``K``, so ``h*(G) = <G, K> - h(K)``."""
         subgradients, conjugates, M = [], [], admm.reflected(iterate.T, iterate.first)
-        for i in range(1, self.copies):
+        for i, term in enumerate(self.terms, 1):
             K = iterate.second[i]
             subgradients.append(G := iterate.mu[i] * (M[i] - K))
-            conjugates.append(jnp.sum(G * K) - self._value(i, K))
+            conjugates.append(jnp.sum(G * K) - term.at(K))
         # A^T Y and G nearly cancel, so no column may be shortened alone.
         Y, excess = self.plain.first_multiplier(self._as_plain(iterate))
         parts = Y, jnp.stack(subgradients).sum(0), jnp.stack(conjugates).sum()
@@ -122,21 +117,15 @@ class _Penalised(Splitting):
 
     def envelope(self, iterate: Iterate) -> Scalar:
         """The terms' Moreau envelopes. Only a constraint needs the motion of their minimisers."""
-        total = jnp.zeros_like(self.lam)
+        total = self.plain.envelope(self._as_plain(iterate))
         for i, term in enumerate(self.terms, 1):
             M, mu = admm.reflected(iterate.T, iterate.first)[i], iterate.mu[i]
-            K = jnp.where(term.confines, self._prox(i, M, 1 / mu), iterate.second[i])
-            total += self._value(i, K) + mu * jnp.sum((K - M) ** 2) / 2
+            K = jnp.where(term.confines, term.step(M, 1 / mu), iterate.second[i])
+            total += term.at(K) + mu * jnp.sum((K - M) ** 2) / 2
         return total
 
     def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
         return A @ unknowns[0]
-
-    def _prox(self, i: int, M: Representation, t: Scalar) -> Representation:
-        return self.terms[i - 1].step(M * self.unit, t * self.unit) / self.unit
-
-    def _value(self, i: int, Z: Representation) -> Scalar:
-        return self.terms[i - 1].at(Z * self.unit) / self.unit
 
     def _mean(self, blocks: Blocks, mu: Array) -> Representation:
         shares = mu / mu[: self.copies].sum()
@@ -154,9 +143,3 @@ class _Penalised(Splitting):
         first = first._replace(blocks=self._seen(first.blocks, mu))
         T, second = self._seen(T, mu), self._seen(second, mu)
         return Iterate(T, self._merged(mu), first, second, None)
-
-
-def penalised_lrr(problem: Problem, init: Point | None, stop: Stop) -> DenseSolution:
-    """Minimise ``||Z||_* + h(Z) + lam g(E)`` subject to ``X = A Z + E``."""
-    ((Z,), E, Y), report = optimum(_Penalised, problem, init, stop)
-    return DenseSolution(jnp.eye(len(Z), dtype=Z.dtype), Z, problem.data.dictionary, E, Y, *report)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, norm, polar, spectral_norm, split
-from jaxlrr._solver.norms import nuclear_bound, shrink_nuclear
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import RELAXATION, Fit, Iterate, Splitting, Start
 from jaxlrr._types import Blocks, Data, Scalar
@@ -65,14 +64,14 @@ class Projection(Splitting):
         W, E = self.Vt, jnp.zeros_like(self.X)
         if self.has_dictionary:
             W, E = divide(self.C, self.s), self.U @ (self.C * (self.s == 0)) + self.remainder
-        inside = divide(polar(W) if self.has_dictionary else W, self.s)
+        inside = divide(polar(lax.stop_gradient(W)) if self.has_dictionary else W, self.s)
         return Point((W,), E, jnp.vstack([self.U @ inside, inside]))
 
     def start(self, point: Point | None) -> Start:
         zero = jnp.zeros_like(self.X)
         point = point or Point(self.adjoint(self.stacked(zero)), zero, zero)
         point = point._replace(Y=self.stacked(point.Y))
-        if self._may_be_exact:
+        if self.may_be_exact:
             exact = self.closed_form()
             optimal = jnp.max(self.error.excess(exact.Y[: len(zero)], self.lam)) <= 1
             optimal &= norm(exact.E) <= 64 * eps(zero) * norm(self.X)
@@ -110,7 +109,7 @@ class Projection(Splitting):
         return Fit(tuple(block + multipliers[i] / mu[i] for i, block in enumerate(T)), Y)
 
     def shrink(self, M: Blocks, mu: Array) -> tuple[Blocks, Blocks]:
-        shrunk = (shrink_nuclear(M[i], 1 / mu[i]) for i in range(self.count))
+        shrunk = (self.shrink_rank(M[i], 1 / mu[i]) for i in range(self.count))
         unknowns, vectors = zip(*shrunk, strict=True)
         E = self.error.prox(M[self.count], self.lam / mu[self.count])
         return (*unknowns, E, *map(self._clipped, M[self.count + 1 :])), vectors
@@ -120,7 +119,7 @@ class Projection(Splitting):
         first, second, count = iterate.first.blocks, iterate.second, self.count
         options = [
             ((jnp.zeros_like(self.lam),) * count, self.X),
-            *([self.closed_form()[:2]] if self._may_be_exact else []),
+            *([self.closed_form()[:2]] if self.may_be_exact else []),
             (first[:count], sum(first[count + 1 :], first[count])),
             (second[:count], self.misfit(second[:count])),
         ]
@@ -129,7 +128,7 @@ class Projection(Splitting):
         return [(*x, misfit - self._clipped(misfit - second[count])) for x, misfit in options]
 
     def regulariser(self, unknowns: Blocks, iterate: Iterate) -> Scalar:
-        return jnp.stack(list(map(nuclear_bound, unknowns, iterate.vectors))).sum()
+        return jnp.stack(list(map(self.rank_value, unknowns, iterate.vectors))).sum()
 
     def first_multiplier(self, iterate: Iterate) -> tuple[Array, Array]:
         """The first step's ``Y``, and the factor by which each of its columns is too long."""
@@ -150,10 +149,9 @@ class Projection(Splitting):
         value = self.error.dual_objective(self.remainder, Y, self.lam) + jnp.sum(self.C * inside)
         return value if self.noise is None else value - self.noise * norm(Y)
 
-    def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
-        """The projection rounds what it subtracts from the data, too."""
-        subtracted = jnp.stack([norm(block) for block in iterate.T[self.count :]]).sum()
-        return self.cost_of(2 * eps(self.X) * subtracted, iterate.second[0], objective)
+    def stray_rounding(self, iterate: Iterate) -> Scalar:
+        """The projection rounds what it subtracts from the data."""
+        return 2 * eps(self.X) * jnp.stack([norm(x) for x in iterate.T[self.count :]]).sum()
 
     def lift(self, candidate: Blocks, Y: Array) -> Point:
         return super().lift(candidate, Y[: len(self.X)])
@@ -162,7 +160,8 @@ class Projection(Splitting):
         return self.lift(iterate.first.blocks[: self.count + 1], iterate.first.Y)
 
     @property
-    def _may_be_exact(self) -> bool:
+    def may_be_exact(self) -> bool:
+        """Whether a high ``lam`` makes the closed form the optimum."""
         return self.error.degree == 1 and self.noise is None and self.missing is None
 
     def _clipped(self, N: Data) -> Data:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlrr._linalg.basics import eps, finite
+from jaxlrr._models.affine import without_row
 from jaxlrr._solution import LatentSolution, Solution, Status
 from jaxlrr._solver.problem import Point, Problem, Reduction
 from jaxlrr._tracing import nan_unless
@@ -26,13 +27,16 @@ def start_from(init: Solution | None, data: Reduction) -> Point | None:
         return None
     init = lax.stop_gradient(init)
     W = (data.svd.Vt @ init.V) @ init.W / data.Z_unit
-    point = Point((W,), init.E / data.data_unit, init.dual * data.dictionary_unit)
+    # An affine problem has one more row.
+    E, Y = (jnp.pad(M, ((0, len(data.X) - len(M)), (0, 0))) for M in (init.E, init.dual))
+    point = Point((W,), E / data.data_unit, Y * data.dictionary_unit)
     return jax.tree.map(lambda x: finite(x.astype(data.X.dtype)), point)
 
 
 def restored(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Solution:
     """The solution in the caller's units, for an objective of this ``degree`` in the data."""
     data, unit = problem.data, problem.data.data_unit
+    sol = without_row(sol) if problem.affine else sol
     objective = times_power(sol.objective * data.Z_unit, unit, degree)
     # Near the ends of the dtype's range, numbers overflow or are flushed to zero.
     least = jnp.finfo(unit.dtype).tiny / eps(unit)

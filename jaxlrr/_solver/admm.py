@@ -17,15 +17,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, norm
+from jaxlrr._linalg.basics import divide, eps, norm
 from jaxlrr._solution import Report, Status
 from jaxlrr._solver import anderson
 from jaxlrr._solver.certificate import Certificate, certify, solution_of, unless_imprecise
-from jaxlrr._solver.loop import Stop, repeat
+from jaxlrr._solver.loop import Run, Stop, repeat, status_of
 from jaxlrr._solver.mu import Review, balanced, first_review
 from jaxlrr._solver.problem import Point
 from jaxlrr._solver.splitting import RELAXATION, Fit, Iterate, Splitting, Start
-from jaxlrr._tracing import while_loop
+from jaxlrr._tracing import varying_alike
 from jaxlrr._types import Blocks, Scalar
 
 # A new mu costs the history of the acceleration, so it must differ by this much in logarithm.
@@ -34,6 +34,8 @@ _WORTH_CHANGING = 0.35
 _NEAR_THE_END = 4e-4
 # How far mu may move from its first value, lest it overflow on a block that stays zero.
 _MU_RANGE = 1e6
+# Without convexity the steps can cycle. A least mu that grows by this factor a step ends that.
+_GROWTH = 1.02
 
 
 class State(NamedTuple):
@@ -42,7 +44,7 @@ class State(NamedTuple):
     iterate: Iterate  # The last step's T, first and second.
     history: anderson.History  # With the next step's T.
     mu: Array  # For the next step.
-    first_mu: Array
+    mu_range: Array  # Its least and its greatest value.
     review: Review | None
     certificate: Certificate  # At the last measurement.
 
@@ -60,6 +62,12 @@ def step(splitting: Splitting, stop: Stop, state: State) -> tuple[State, Scalar]
         change = jax.tree.map(jnp.add, change, inner)
     history, size = anderson.record(state.history, relaxed(iterate), change)
     state = state._replace(iterate=iterate, history=history)
+
+    if not splitting.is_convex:
+        least, greatest = state.mu_range
+        state = state._replace(
+            mu_range=jnp.stack([jnp.minimum(_GROWTH * least, greatest), greatest])
+        )
 
     if state.review is not None:
         state = state._replace(review=(review := state.review.one_step_later()))
@@ -95,16 +103,25 @@ def init(splitting: Splitting, start: Start) -> State:
     zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     iterate = zero._replace(first=zero.first._replace(ridge=ridge))
     review = first_review(T, splitting.multipliers_drift) if splitting.has_many_scales else None
-    return State(iterate, anderson.begin(T, memory), mu, mu, review, Certificate.unknown(mu.dtype))
+    ends = (1 / _MU_RANGE, _MU_RANGE) if splitting.is_convex else (1 / 4, 1 / eps(mu))
+    mu_range = jnp.stack([mu * end for end in ends])
+    history, certificate = anderson.begin(T, memory), Certificate.unknown(mu.dtype)
+    return State(iterate, history, mu, mu_range, review, certificate)
+
+
+def at_start(splitting: Splitting, state: State) -> Iterate:
+    """The true iterate of a state that `init` gave."""
+    T, mu = state.history.iterate, state.mu
+    return second_step(splitting, T, mu, splitting.fit(T, mu, state.iterate.first.ridge))
 
 
 def measure(
     splitting: Splitting, stop: Stop, settle: Scalar | float, state: State, movement: Scalar
 ) -> tuple[State, Scalar]:
     """Measure the gap. Also gives the error that the loop holds against ``stop.tol``."""
-    certificate, error = certify(splitting, state.iterate, stop.tol)
+    certificate, error = lax.stop_gradient(certify(splitting, state.iterate, stop.tol))
     state = state._replace(certificate=certificate)
-    error = jnp.maximum(error, stop.tol * movement / settle)
+    error = jnp.maximum(error, stop.tol * movement / settle) if splitting.is_convex else movement
     return _update_mu(splitting, stop, state) if state.review is None else state, error
 
 
@@ -116,12 +133,18 @@ def minimise(
     It also goes on until a step moves ``T`` by less than the fraction ``settle``.
     """
     one_step, gap = partial(step, splitting, stop), partial(measure, splitting, stop, settle)
-    state, iterations, status = repeat(one_step, init(splitting, start), stop, gap)
-    certificate = state.certificate
-    status = jnp.where(certificate.gap <= stop.tol, int(Status.CONVERGED), status)
-    status = unless_imprecise(status, certificate.gap, stop.tol)
-    report = Report(certificate.objective, certificate.gap, iterations, status)
-    return solution_of(splitting, state.iterate, certificate), report, state.iterate
+    run = repeat(one_step, init(splitting, start), stop, gap)
+    return *result(splitting, stop, run), run.state.iterate
+
+
+def result(splitting: Splitting, stop: Stop, run: Run) -> tuple[Point, Report]:
+    """The best point and its report, for a run that has just been measured."""
+    certificate, status = run.state.certificate, status_of(run.error, stop.tol)
+    if splitting.is_convex:
+        status = jnp.where(certificate.gap <= stop.tol, int(Status.CONVERGED), status)
+        status = unless_imprecise(status, certificate.gap, stop.tol)
+    report = Report(certificate.objective, certificate.gap, run.steps, status)
+    return solution_of(splitting, run.state.iterate, certificate), report
 
 
 def steps_in_basis(splitting: Any, T: Blocks, mu: Array, last: Iterate, count: int) -> Blocks:
@@ -130,18 +153,19 @@ def steps_in_basis(splitting: Any, T: Blocks, mu: Array, last: Iterate, count: i
     A true step never raises the residual, so stop if one does.
     """
 
-    def inner_step(state: tuple) -> tuple:
-        T, ridge, before, done = state
+    def inner_step(T: Blocks, ridge: Any, before: Scalar) -> tuple:
         first = splitting.fit(T, mu, ridge)
         second = splitting.shrink(reflected(T, first), mu, last.vectors)[0]
         iterate = Iterate(T, mu, first, second, None)
         size = anderson.squared_norm(residual(iterate))
         T = jax.tree.map(lambda *x: jnp.where(size < before, *x), relaxed(iterate), T)
-        return T, first.ridge, size, jnp.where(size < before, done + 1, count)
+        return T, first.ridge, jnp.where(size < before, size, 0)
 
-    before = anderson.squared_norm(residual(last))
-    state = T, last.first.ridge, before, jnp.where(before > 0, 0, count)
-    return while_loop(lambda state: state[3] < count, inner_step, state)[0]
+    def unless_stopped(_: int, state: tuple) -> tuple:
+        return lax.cond(state[2] > 0, inner_step, lambda *state: state, *state)
+
+    state = varying_alike((T, last.first.ridge, anderson.squared_norm(residual(last))))
+    return lax.fori_loop(0, count, unless_stopped, state)[0]
 
 
 def weighted(blocks: Blocks, weights: Array) -> Blocks:
@@ -153,7 +177,7 @@ def _update_mu(splitting: Splitting, stop: Stop, state: State) -> State:
     """Take the balanced ``mu`` if that pays, with the ``T`` that keeps the multiplier as it is."""
     iterate = state.iterate
     mu, review = balanced(iterate, state.review, splitting.multipliers_drift)
-    mu = jnp.clip(mu, state.first_mu / _MU_RANGE, state.first_mu * _MU_RANGE)
+    mu = jnp.clip(mu, *state.mu_range)
     change = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
     change &= ~(state.certificate.gap <= jnp.minimum(4 * stop.tol, _NEAR_THE_END))
     scaled_multiplier = weighted(_difference(iterate.first.blocks, iterate.T), iterate.mu / mu)

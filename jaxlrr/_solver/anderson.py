@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import eps
+from jaxlrr._linalg.basics import eps, root
 from jaxlrr._types import Blocks
 
 # Each remembered step holds two copies of the iterate. All of them get this many entries.
@@ -48,7 +48,7 @@ def record(history: History, update: Blocks, residual: Blocks) -> tuple[History,
     residual, the plain update from before it.
     """
     if not history.updates:
-        return history._replace(iterate=update), jnp.sqrt(squared_norm(residual))
+        return history._replace(iterate=update), root(squared_norm(residual))
     updates, residuals = (update, *history.updates), (residual, *history.residuals)
     overlaps = jnp.stack([inner(residual, other) for other in residuals])
     own, cross, past = overlaps[0], overlaps[1:], history.gram
@@ -68,7 +68,7 @@ def record(history: History, update: Blocks, residual: Blocks) -> tuple[History,
     )
     gram = jnp.vstack([overlaps, jnp.column_stack([cross, past])])[:-1, :-1]
     steps = jnp.where(failed, 0, history.steps + 1)
-    return History(iterate, updates[:-1], residuals[:-1], gram, steps), jnp.sqrt(own)
+    return History(iterate, updates[:-1], residuals[:-1], gram, steps), root(own)
 
 
 def inner(a: Blocks, b: Blocks) -> Array:

@@ -47,6 +47,9 @@ def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certif
     tie = jnp.clip(tol / 16, 4 * eps(tol), _SUMS * eps(tol))
     best = jnp.argmax(objectives <= objectives.min() * (1 + tie)).astype(jnp.int32)
     upper = objectives[best]
+    if not splitting.is_convex:  # There is no lower bound.
+        unknown = jnp.full_like(upper, jnp.inf)
+        return Certificate(best, upper, jnp.ones_like(upper), unknown), unknown
 
     Y = splitting.dual_point(iterate)
     excess = jnp.maximum(1, splitting.dual_excess(Y))

@@ -21,9 +21,10 @@ from jaxlrr._linalg.basics import divide, eps, finite, norm
 from jaxlrr._solution import Report, Solution, Status
 from jaxlrr._solver import admm, anderson
 from jaxlrr._solver.anderson import squared_norm
-from jaxlrr._solver.loop import Stop, repeat
+from jaxlrr._solver.loop import Stop, repeat, status_of
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import Iterate, Splitting
+from jaxlrr._solver.terms import Terms
 from jaxlrr._tracing import first_order, nan_unless, precise
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
 
@@ -31,6 +32,9 @@ from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scala
 _REACH = 4
 # An entry that passes its threshold by this many residuals may really be zero. Only this share may.
 _NEAR, _FEW = 200, 1e-3
+
+#: Gives a model's splitting of a problem, perhaps on shifted data. Its class will do.
+SplittingOf = Callable[..., Splitting]
 
 
 def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
@@ -41,7 +45,7 @@ def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def optimum(
-    model: type[Splitting], problem: Problem, init: Point | None, stop: Stop
+    model: SplittingOf, problem: Problem, init: Point | None, stop: Stop
 ) -> tuple[Point, Report]:
     """Solve ``model`` on ``problem``."""
     return _minimise(model, problem, init, stop, jnp.full_like(stop.tol, jnp.inf))[:2]
@@ -49,7 +53,7 @@ def optimum(
 
 @partial(jax.jit, static_argnums=0)  # So that the derivative need not trace it again.
 def _minimise(
-    model: type[Splitting], problem: Problem, init: Point | None, stop: Stop, settle: Scalar
+    model: SplittingOf, problem: Problem, init: Point | None, stop: Stop, settle: Scalar
 ) -> tuple[Point, Report, Iterate]:
     splitting = model(problem)
     return admm.minimise(splitting, splitting.start(init), stop, settle)
@@ -57,7 +61,7 @@ def _minimise(
 
 @optimum.defjvp
 @precise
-def _optimum_jvp(model: type[Splitting], primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+def _optimum_jvp(model: SplittingOf, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem, _, stop = primals
     # A gap of tol fixes the solution only to sqrt(tol), which may be the wrong side of a kink.
     settle = jnp.maximum(stop.tol / 10, 16 * eps(stop.tol))
@@ -79,7 +83,7 @@ class _Root:
     """The condition ``second - first = 0``, linearised at the last iterate."""
 
     def __init__(
-        self, model: type[Splitting], problem: Problem, point: Point, iterate: Iterate
+        self, model: SplittingOf, problem: Problem, point: Point, iterate: Iterate
     ) -> None:
         self.model, self.problem, self.point, self.iterate = model, problem, point, iterate
         self.T, self.residual = admm.weighted(iterate.T, iterate.mu**0.5), admm.residual(iterate)
@@ -94,10 +98,8 @@ class _Root:
 
     def condition(self, T: Blocks, tilt: Blocks, shift: Data, weights: dict[str, Any]) -> tuple:
         """The residual of one step from ``T``, and the point that the step finds."""
-        splitting, mu = (
-            self.model(dataclasses.replace(self.problem, **weights), shift),
-            self.iterate.mu,
-        )
+        splitting = self.model(dataclasses.replace(self.problem, **weights), shift)
+        mu = self.iterate.mu
         T = admm.weighted(T, 1 / mu**0.5)
         tilted = *map(jnp.add, T, admm.weighted(tilt, 1 / mu)), *T[len(tilt) :]
         first = splitting.fit(tilted, mu, self.iterate.first.ridge)
@@ -123,14 +125,14 @@ class _Root:
             transpose_solve=partial(_solve_linear, stop=stop),
         )
 
-        def envelope(terms: tuple) -> Scalar:
+        def envelope(terms: Terms) -> Scalar:
             return self.model(dataclasses.replace(problem, terms=terms)).envelope(self.iterate)
 
         # The envelope theorem: the objective's derivative needs no linear solve.
         dobjective = jnp.sum(point.Y * shift) + dweights["lam"] * splitting.error.value(point.E)
         if problem.noise is not None:
             dobjective -= dweights["noise"] * norm(point.Y)
-        if problem.terms:
+        if problem.terms.each:
             dobjective += jax.jvp(envelope, (problem.terms,), (dweights["terms"],))[1]
         return jax.tree.map(jnp.add, direct, self.by_T(dT)[1]), dobjective
 
@@ -232,7 +234,6 @@ def _solve_linear(
 
     start = b, b, anderson.begin(b, memory=5)
     stop = Stop(jnp.maximum(stop.tol, eps(size) ** 0.625), stop.max_iter)
-    (x, *_), _, status = repeat(step, start, stop, measure)
-    return jax.tree.map(
-        lambda block: block * jnp.where(status == int(Status.CONVERGED), unit, jnp.nan), x
-    )
+    run = repeat(step, start, stop, measure)
+    solved = status_of(run.error, stop.tol) == int(Status.CONVERGED)
+    return jax.tree.map(lambda block: block * jnp.where(solved, unit, jnp.nan), run.state[0])

@@ -1,15 +1,22 @@
-"""The one loop under every iterative method: stopping, the count of steps and the status."""
+"""The one loop under every iterative method: stopping, the count of steps and the status.
+
+A method's ``step`` returns a cheap estimate of its error with the new state. Its ``measure`` turns
+the two into the true error, and may cost as much as a step, so it runs only when the estimate
+predicts success or a period has passed.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlrr._solution import Status
-from jaxlrr._tracing import while_loop
+from jaxlrr._tracing import varying_alike, while_loop
 
-State = TypeVar("State")
+Step = Callable[[Any], tuple[Any, Array]]
+Measure = Callable[[Any, Array], tuple[Any, Array]]
 
 # The longest run of steps between two measurements, in case the estimate misleads.
 _PERIOD = 16
@@ -28,40 +35,65 @@ class Stop(NamedTuple):
         return Stop(self.tol, jnp.where(valid & (self.tol >= 0), self.max_iter, 0))
 
 
-def repeat(
-    step: Callable[[State], tuple[State, Array]],
-    state: State,
-    stop: Stop,
-    measure: Callable[[State, Array], tuple[State, Array]] = lambda state, error: (state, error),
-) -> tuple[State, Array, Array]:
-    """Repeat ``step`` until the error is within ``stop.tol``: the state, the count and the status.
+class Run(NamedTuple):
+    """A method's state after some steps, and what is known of its error."""
 
-    ``step`` returns a cheap estimate of the error with the new state. ``measure`` turns the two
-    into the true error, and may cost as much as a step, so it runs only when the estimate
-    predicts success or a period has passed.
+    state: Any
+    steps: Array
+    estimate: Array
+    measured_at: Array  # The steps at the last measurement...
+    error: Array  # ...which found this...
+    ratio: Array  # ...at this multiple of the estimate.
+
+
+def begin(state: Any, stop: Stop) -> Run:
+    """Before the first step."""
+    unknown, zero = jnp.full_like(stop.tol, jnp.inf), jnp.int32(0)
+    return Run(state, zero, unknown, zero, unknown, jnp.full_like(stop.tol, _FIRST_RATIO))
+
+
+def advance(step: Step, measure: Measure, stop: Stop, run: Run) -> Run:
+    """One step, and the measurement if that is due."""
+    run = varying_alike(_stepped(step, run))
+    return lax.cond(_is_due(stop, run), partial(_measured, measure), lambda run: run, run)
+
+
+def repeat(step: Step, state: Any, stop: Stop, measure: Measure = lambda *given: given) -> Run:
+    """`advance` until the error is within ``stop.tol``.
+
+    Under ``vmap`` a ``cond`` would measure at every step, so an inner loop takes its place.
     """
-    unknown = jnp.full_like(stop.tol, jnp.inf)
 
-    def unfinished(carry: tuple) -> Array:
-        _, error, count, _ = carry
-        return (error > stop.tol) & (count < stop.max_iter)
+    def unfinished(run: Run) -> Array:
+        return (run.error > stop.tol) & (run.steps < stop.max_iter)
 
-    def advance(carry: tuple) -> tuple:
-        state, _, start, ratio = carry
+    def early(run: Run) -> Array:
+        return (run.steps == run.measured_at) | (~_is_due(stop, run) & (run.steps < stop.max_iter))
 
-        def early(inner: tuple) -> Array:
-            _, estimate, count = inner
-            within_period = (count - start < _PERIOD) & (count < stop.max_iter)
-            return (count == start) | ((estimate * ratio > stop.tol) & within_period)
+    def until_measured(run: Run) -> Run:
+        return _measured(measure, while_loop(early, partial(_stepped, step), run))
 
-        state, estimate, count = while_loop(
-            early, lambda inner: (*step(inner[0]), inner[2] + 1), (state, unknown, start)
-        )
-        state, error = measure(state, estimate)
-        return state, error, count, error / estimate
+    return while_loop(unfinished, until_measured, begin(state, stop))
 
-    first = state, unknown, jnp.int32(0), jnp.full_like(stop.tol, _FIRST_RATIO)
-    state, error, count, _ = while_loop(unfinished, advance, first)
+
+def status_of(error: Array, tol: Array) -> Array:
+    """The status of a run that ended with this error."""
     status = jnp.where(jnp.isnan(error), int(Status.BREAKDOWN), int(Status.MAX_ITER))
-    status = jnp.where(jnp.isfinite(error) & (error <= stop.tol), int(Status.CONVERGED), status)
-    return state, count, status.astype(jnp.int32)
+    converged = jnp.isfinite(error) & (error <= tol)
+    return jnp.where(converged, int(Status.CONVERGED), status).astype(jnp.int32)
+
+
+def _stepped(step: Step, run: Run) -> Run:
+    state, estimate = step(run.state)
+    return run._replace(state=state, steps=run.steps + 1, estimate=lax.stop_gradient(estimate))
+
+
+def _is_due(stop: Stop, run: Run) -> Array:
+    """A caller who steps on after success is not made to measure at every step."""
+    promising = ~(run.estimate * run.ratio > stop.tol) & (run.error > stop.tol)
+    return promising | (run.steps - run.measured_at >= _PERIOD)
+
+
+def _measured(measure: Measure, run: Run) -> Run:
+    state, error = measure(run.state, run.estimate)
+    return Run(state, run.steps, run.estimate, run.steps, error, error / run.estimate)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg.basics import divide, norm
+from jaxlrr._linalg.basics import divide, norm, root
 from jaxlrr._solver.splitting import Iterate
 from jaxlrr._types import Blocks, Scalar
 
@@ -57,7 +57,7 @@ def balanced(iterate: Iterate, last: Review | None, drift: bool) -> tuple[Array,
     if last is not None:
         place = ((), ()) if drift else (iterate.second, multipliers)
         last = Review(*place, last.now, last.now)
-    factor = jnp.where(primal == 0, _MOST, jnp.sqrt(1.5 * divide(dual, primal) / iterate.mu))
+    factor = jnp.where(primal == 0, _MOST, root(1.5 * divide(dual, primal) / iterate.mu))
     return iterate.mu * jnp.clip(factor, 1 / _MOST, _MOST), last
 
 

@@ -19,6 +19,11 @@ class ErrorNorm(NamedTuple):
     dual_of_columns: Callable[[Array], Array]
     entrywise: bool = False
 
+    @staticmethod
+    def any(prox: Callable[[Array, Array], Array], value: Callable[[Array], Array]) -> "ErrorNorm":
+        """Any convex error, in the solver's units. It has no dual norm, and cannot rotate."""
+        return ErrorNorm(1, prox, value, lambda Y: jnp.full_like(Y[0], jnp.nan), entrywise=True)
+
     def ignoring(self, missing: Array | None) -> "ErrorNorm":
         """The norm of the observed entries alone, so that ``E`` is free in the gaps."""
         if missing is None:

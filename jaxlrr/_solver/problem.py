@@ -13,7 +13,7 @@ from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import unit
 from jaxlrr._linalg.svd import SVD, plain_svd, skinny_svd
 from jaxlrr._solver.norms import ErrorNorm
-from jaxlrr._solver.terms import Term
+from jaxlrr._solver.terms import Terms
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, Scalar
 
 T = TypeVar("T")
@@ -66,7 +66,9 @@ class Problem:
     noise: Scalar | None
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
     missing: Data | None = None  # The entries that the error norm ignores. X is zero there.
-    terms: tuple[Term, ...] = ()  # The penalties on Z.
+    terms: Terms = dataclasses.field(default_factory=Terms)
+    # Whether the data and the dictionary end in a constant row, which has no error.
+    affine: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 class Point(NamedTuple):

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._linalg.basics import eps, norm
+from jaxlrr._linalg.matrix_functions import refined_decomposition, singular_values, spectral
+from jaxlrr._solver.norms import ErrorNorm, nuclear_bound, shrink_nuclear
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
@@ -57,7 +59,9 @@ class Splitting(abc.ABC):
         self.features = jnp.any(problem.data.X, 1) | jnp.any(problem.data.dictionary, 1)
         self.has_dictionary = problem.data.A is not None
         self.lam, self.noise, self.missing = problem.lam, problem.noise, problem.missing
-        self.error = problem.error.ignoring(problem.missing)
+        given, self.rank = problem.terms.error, problem.terms.rank
+        error = ErrorNorm.any(given.step, given.at) if given else problem.error
+        self.error, self.is_convex = error.ignoring(problem.missing), self.rank is None
 
     @property
     def has_flat_pieces(self) -> bool:
@@ -85,6 +89,20 @@ class Splitting(abc.ABC):
     def shrink(self, M: Blocks, mu: Array) -> tuple[Blocks, Any]:
         """The second step, ``argmin f(x) + mu ||x - M||^2 / 2``, and any singular vectors."""
 
+    def shrink_rank(self, M: Array, t: Scalar) -> tuple[Array, Array | None]:
+        """Singular value thresholding and its vectors, or the prox of the problem's ``rank``."""
+        if (rank := self.rank) is None:
+            return shrink_nuclear(M, t)
+        return spectral(M, lambda s: rank.step(s, t), refined_decomposition), None
+
+    def rank_value(self, W: Array, vectors: Array) -> Scalar:
+        """The nuclear norm, or the problem's ``rank``. A scalar zero stands for the zero matrix."""
+        if self.rank is None:
+            return nuclear_bound(W, vectors)
+        s = singular_values(W) if W.ndim else jnp.zeros(min(self.Vt.shape[0], self.X.shape[1]))
+        # A steep function would make much of the rounding in a zero singular value.
+        return self.rank.at(jnp.where(s > 32 * eps(W) * s[0], s, 0).astype(W.dtype))
+
     @abc.abstractmethod
     def candidates(self, iterate: Iterate) -> list[Blocks]:
         """Feasible points ``(*unknowns, E)`` made from an iterate, the preferred one first."""
@@ -107,13 +125,21 @@ class Splitting(abc.ABC):
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """How far the optimum may lie from that of the problem as it was factorised."""
-        return self.cost_of(jnp.zeros_like(objective), iterate.second[0], objective)
+        stray, radius = self.stray_rounding(iterate), self.dual_radius(iterate, objective)
+        return self.cost_of(stray, iterate.second[0], objective, radius)
 
-    def cost_of(self, stray: Scalar, W: Array, objective: Scalar) -> Scalar:
+    def stray_rounding(self, iterate: Iterate) -> Scalar:
+        """The length of what a step itself rounds off the data."""
+        return jnp.zeros_like(self.lam)
+
+    def dual_radius(self, iterate: Iterate, objective: Scalar) -> Scalar:
+        """The most that a unit change of ``X`` can cost."""
+        return self.error.dual_radius(self.X, self.lam, objective)
+
+    def cost_of(self, stray: Scalar, W: Array, objective: Scalar, radius: Scalar) -> Scalar:
         """The cost of the factorisation's error, and of a ``stray`` one in no set direction."""
         s, errors = self.svd.s, self.svd.error
         d = self.features.sum(dtype=s.dtype)
-        radius = self.error.dual_radius(self.X, self.lam, objective)
         if self.has_dictionary:
             # An error in A acts through Z. One large enough to change Z could make it any size.
             errors *= jnp.where(errors * radius > 0.1, objective, norm(W))
