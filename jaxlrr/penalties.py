@@ -170,9 +170,9 @@ def _schatten_prox(s: Array, t: Scalar, p: Scalar) -> Array:
     kept = s > least + t * p * least ** (p - 1)
     x = s = jnp.where(kept, s, 1)
     for _ in range(6):  # Newton's steps, on a convex function whose slope is from 1/2 to 1.
-        pull = kept * t * p * x ** (p - 1)
+        pull = jnp.where(kept, t * p * x ** (p - 1), 0)
         x -= (x + pull - s) / (1 - (1 - p) * pull / x)
-    return kept * x
+    return jnp.where(kept, x, 0)
 
 
 def log_det(epsilon: ScalarLike) -> Penalty:

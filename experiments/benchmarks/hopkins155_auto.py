@@ -15,7 +15,8 @@ def main() -> None:
         plain = blind if blind.k == k else jaxlrr.cluster(X, k)  # The same search, once k is right.
         records.append([error(truth, known.labels), error(truth, plain.labels), int(blind.k) == k])
     results, the_155 = np.array(records), np.array(list(sequences)) != "dancing"
-    row = [*results[the_155, :2].mean(0), f"{results[:, 2].sum():.0f} of {len(results)}"]
+    means = (f"{x:.3f}" for x in results[the_155, :2].mean(0))
+    row = [*means, f"{results[:, 2].sum():.0f} of {len(results)}"]
     table("Mean error (%) on the 155", ["subspace_dim=4", "without it", "k right"], [row])
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxlrr
+from experiments.benchmarks import errors
 from experiments.common import motion_sequences, table
 
 # Each shape and each set of options compiles, so there are few.
@@ -23,6 +24,15 @@ SETTINGS = [
     {"error": error, **extra}
     for error in ("l21", "l1", "frobenius")
     for extra in ({}, {}, {}, {"dictionary": True}, {"noise": True})
+]
+#: The terms that the solver knows only by their prox. `generate` draws their parameters.
+TERMS = [
+    {"error": "huber"},
+    {"error": "groups"},
+    {"error": "pinball"},
+    {"error": "elastic", "dictionary": True},
+    {"error": "l21", "affine": True},
+    {"error": "l21", "kernel": True},
 ]
 
 
@@ -83,33 +93,46 @@ def generate(seed: int, shapes: Any = SHAPES, settings: Any = SETTINGS) -> Probl
         A = options["dictionary"] = atoms.astype(dtype).astype(float)
     if "noise" in options:
         options["noise"] = 10 ** rng.uniform(-4, -0.3) * np.linalg.norm(X)
-    low, high = useful_range(X, A, options["error"])
+    if options.pop("kernel", False):
+        X = A = errors.gaussian_features(X).astype(dtype).astype(float)
+    name, weight = options["error"], 1.0
+    if name in errors.ERRORS:
+        options["error"], name, weight = errors.drawn(name, rng, X)
+    low, high = useful_range(X, A, name)
     place = rng.uniform(-0.15, 1.15)
-    return Problem(X, low * (high / low) ** place, options, kind, 0 <= place <= 1)
+    return Problem(X, weight * low * (high / low) ** place, options, kind, 0 <= place <= 1)
+
+
+def solved(problem: Problem, x64: bool, **more: Any) -> jaxlrr.Solution:
+    """The solution in float64 or in float32."""
+    options = problem.options | more
+    with jax.enable_x64(x64):
+        if isinstance(options["error"], errors.Error):
+            options["error"] = options["error"].penalty
+        return jax.device_get(jaxlrr.solve(problem.X, problem.lam, **options))
 
 
 def bracket(problem: Problem) -> tuple[float, float]:
     """Bounds on the optimum, from a float64 solution but not from its own report."""
-    X, lam, options, *_ = problem
-    with jax.enable_x64(True):
-        sol = jax.device_get(jaxlrr.solve(X, lam, **options, max_iter=2000))
+    (X, lam, options, *_), sol = problem, solved(problem, True, max_iter=2000)
     A, error, noise = options.get("dictionary", X), options["error"], options.get("noise", 0)
-    Z, Y = sol.V @ sol.W, sol.dual
+    g = error if isinstance(error, errors.Error) else errors.NORMS[error]
+    Z, Y = sol.V @ sol.W, sol.dual / g.excess(sol.dual / lam)
+    multiplier = np.zeros(X.shape[1])
+    if options.get("affine"):
+        Z += (1 - Z.sum(0)) / len(Z)
+        multiplier = errors.affine_multiplier(A.T @ Y, Z)
     rest = X - A @ Z - sol.E
     E = sol.E + rest * max(0, 1 - noise / max(np.linalg.norm(rest), 1e-300))
-    cost = {"l21": np.linalg.norm(E, axis=0), "l1": np.abs(E), "frobenius": E**2}[error].sum()
-    if error != "frobenius":
-        Y = Y / np.maximum(1, np.linalg.norm(Y, 2 if error == "l21" else np.inf, axis=0) / lam)
-    Y = Y / max(1, np.linalg.norm(A.T @ Y, 2))
-    lower = np.sum(X * Y) - noise * np.linalg.norm(Y)
-    lower -= np.sum(Y**2) / (4 * lam) if error == "frobenius" else 0
-    return float(lower), float(np.linalg.norm(Z, "nuc") + lam * cost)
+    excess = max(1, np.linalg.norm(A.T @ Y + multiplier, 2))
+    lower = (np.sum(X * Y) + multiplier.sum() - noise * np.linalg.norm(Y)) / excess
+    lower -= lam * g.conjugate(Y / excess / lam)
+    return float(lower), float(np.linalg.norm(Z, "nuc") + lam * g.value(E))
 
 
 def check(problem: Problem) -> dict[str, bool]:
     """How the float32 solve fared."""
-    with jax.enable_x64(False):
-        sol = jax.device_get(jaxlrr.solve(problem.X, problem.lam, **problem.options))
+    sol = solved(problem, False)
     (lower, upper), objective = bracket(problem), float(sol.objective)
     outside = max(lower - objective, objective - upper) - 1e-7 * upper  # Less lam's own rounding.
     converged = int(sol.status) == jaxlrr.Status.CONVERGED
@@ -128,8 +151,9 @@ def tally(problems: Iterable[Problem]) -> dict[str, collections.Counter[str]]:
     counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for problem in problems:
         outcome = {name: int(happened) for name, happened in check(problem).items()}
-        extras = [name for name in ("dictionary", "noise") if name in problem.options]
-        for group in ("all", problem.kind, problem.options["error"], *extras):
+        extras = [name for name in ("dictionary", "noise", "affine") if name in problem.options]
+        error = getattr(problem.options["error"], "name", problem.options["error"])
+        for group in ("all", problem.kind, error, *extras):
             counts[group].update(outcome)
     return counts
 
@@ -146,9 +170,12 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--motions", action="store_true", help="check Hopkins155 instead")
+    parser.add_argument("--terms", action="store_true", help="check the other errors instead")
     arguments = parser.parse_args()
+    settings = TERMS if arguments.terms else SETTINGS
     seeds = range(arguments.first, arguments.first + arguments.count)
-    counts = tally(motions() if arguments.motions else map(generate, tqdm(seeds)))
+    problems = (generate(seed, settings=settings) for seed in tqdm(seeds))
+    counts = tally(motions() if arguments.motions else problems)
     rows = [[group, *count.values()] for group, count in sorted(counts.items())]
     table("Float32 against float64", ["", *counts["all"]], rows)
 

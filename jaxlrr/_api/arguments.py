@@ -9,7 +9,7 @@ from jaxlrr._clustering.features import FEATURES
 from jaxlrr._inputs import checks, masks, padded
 from jaxlrr._inputs.containers import as_array
 from jaxlrr._models import driver
-from jaxlrr._models.affine import Ones
+from jaxlrr._models.affine import Row
 from jaxlrr._models.algorithm_1 import algorithm_1
 from jaxlrr._models.driver import Arguments, Model
 from jaxlrr._models.lrr import lrr
@@ -101,8 +101,8 @@ def check_arguments(
         max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
     stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
     model = model or (_METHODS[method] if rank is None else _NOT_CONVEX)
-    ones = Ones(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
-    return Arguments(X, A, low, lam, noise, init, stop, model, g, missing, terms, ones)
+    row = Row(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
+    return Arguments(X, A, low, lam, noise, init, stop, model, g, missing, terms, row)
 
 
 def feature_kinds(

@@ -70,11 +70,19 @@ def search(
     progress: Progress,
 ) -> Winner:
     """The best way to cluster, among those that ``plan`` leaves open."""
-    whitened, ranks, counts, most = _prepare(sketch(0, True), k, subspace_dim, plan=plan)
+    usual, ranks, counts, most = _prepare(sketch(0, True), k, None, plan=plan)
+    informed = usual
+    if subspace_dim is not None:  # It helps to compare candidates, but would move what is CLEAR.
+        informed = _prepare(sketch(0, True), k, subspace_dim, plan=plan)[0]
     normalize = plan.normalize is not False
 
     def study(
-        kind: int, equal: bool, places: Any, graphs: Sequence[int], tick: Callable[[], None]
+        kind: int,
+        equal: bool,
+        places: Any,
+        graphs: Sequence[int],
+        tick: Callable[[], None],
+        whitened: subspaces.Whitened = informed,
     ) -> Table:
         """Cluster in each way the sketch of one kind of features, perhaps of ``equal`` lengths."""
         equal &= plan.features[kind] != "gaussian"  # A kernel's samples have one length already.
@@ -112,7 +120,8 @@ def search(
 
     if plan.neighbours:
         return by_rank()
-    trial = study(0, normalize, _TRIAL, [0], ticker(progress, "Trying subspaces", len(_TRIAL)))
+    tick = ticker(progress, "Trying subspaces", len(_TRIAL))
+    trial = study(0, normalize, _TRIAL, [0], tick, usual)
     return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, by_rank)
 
 
@@ -157,11 +166,14 @@ def _joined(tables: Sequence[Table]) -> Table:
 
 
 def _least(choices: Choice, scores: Array) -> tuple[Scalar, Choice, Candidates]:
-    """Of equal scores, the safest is in the middle of the longest run of ``lam``."""
+    """Of equal scores, the safest is in the middle of the longest run of ``lam``.
+
+    Of two middles it is the lower, since the labels break down abruptly as ``E`` vanishes.
+    """
     scores = jnp.where(jnp.isnan(scores), jnp.inf, scores)
     ties = scores <= scores.min() * (1 + 1e-5)
     column = jnp.argmax(ties.sum(0))
-    row = jnp.argmax(2 * jnp.cumsum(ties[:, column]) > ties[:, column].sum())
+    row = jnp.argmax(2 * jnp.cumsum(ties[:, column]) >= ties[:, column].sum())
     rows = jnp.minimum(jnp.arange(len(_FINE)), len(scores) - 1)  # One shape, whichever rule won.
     candidates = Candidates(choices.lam[rows, column], scores[rows, column])
     choice = jax.tree.map(lambda x: x[row, column], choices)

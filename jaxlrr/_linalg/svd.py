@@ -53,11 +53,8 @@ class SVD(NamedTuple):
 def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -> SVD:
     """The SVD of ``M + low``, for entries of order 1. A relative error of ``slack`` is accepted."""
     rows, low = finite(wide(M)), None if low is None else finite(wide(low))
-    G, lengths = rows @ rows.T, norm(rows, 1)
-    # Zero rows must come last. Among the weak directions they would blur all that follow.
-    G -= jnp.diag(jnp.where(lengths == 0, jnp.max(jnp.diag(G)), 0))
-    squares, P = jnp.linalg.eigh(finite(G), symmetrize_input=False)
-    sigma, P = jnp.sqrt(jnp.maximum(squares, 0))[::-1], P[:, ::-1]
+    lengths = norm(rows, 1)
+    sigma, P = _principal_axes(rows, lengths == 0)
     target = jnp.maximum(slack, 32 * eps(M))
 
     def enough() -> tuple[Array, ...]:
@@ -115,6 +112,18 @@ def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
     dVt = (together - opposite).T @ Vt + divide(U.T @ dM - change @ Vt, s[:, None])
     tangent = SVD(dU, jnp.diag(change), dVt, jnp.zeros_like(s), jnp.zeros_like(s))
     return SVD(U, s, Vt, error, rounding), tangent
+
+
+def _principal_axes(rows: Array, is_zero: Array) -> tuple[Array, Array]:
+    """The singular values, falling, and the vectors, from the Gram matrix.
+
+    Zero rows come last and stay apart. Among the weak directions they would blur all that follow.
+    """
+    G = rows @ rows.T
+    G -= jnp.diag(jnp.where(is_zero, jnp.max(jnp.diag(G)), 0))
+    squares, P = jnp.linalg.eigh(finite(G), symmetrize_input=False)
+    P *= is_zero[:, None] == (jnp.arange(len(G)) < is_zero.sum())
+    return jnp.sqrt(jnp.maximum(squares, 0))[::-1], P[:, ::-1]
 
 
 def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Array, Array]:

@@ -8,11 +8,13 @@ from jax import Array
 
 from jaxlrr._linalg.basics import divide, eps, norm, scattered
 from jaxlrr._models.projection import Projection
-from jaxlrr._solver import admm
 from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.problem import Problem
 from jaxlrr._solver.splitting import Iterate
 from jaxlrr._types import Blocks, Data, Scalar
+
+# The relative rounding of the multiplier that a gap of 1e-4 can bear.
+_PRECISION = 3e-5
 
 
 class AnyError(Projection):
@@ -20,24 +22,29 @@ class AnyError(Projection):
 
     may_be_exact = False
 
+    def limited(self, mu: Array, iterate: Iterate) -> Array:
+        """``Y`` is ``mu`` times a difference of numbers as large as ``E``, and rounds as such."""
+        E = iterate.second[1]
+        ratio = divide(jnp.abs(iterate.first.Y[: len(E)]).max(), jnp.abs(E).max())
+        return mu.at[1].min(jnp.where(ratio > 0, ratio * _PRECISION / eps(E), jnp.inf))
+
     def first_multiplier(self, iterate: Iterate) -> tuple[Array, Array]:
         """Nearly the first step's ``Y``, as a mixture of two subgradients of ``lam g``.
 
-        A prox gives a subgradient ``G`` at its result ``K``, whose conjugate is
-        ``<G, K> - lam g(K)``. The second step's ``G`` is near ``Y``, but ``A^T`` magnifies their
-        difference. So write ``(1 - w) Y = (1 - w) G + w H`` for a small ``w``. A long step of the
-        prox finds a subgradient far nearer to ``H``, and conjugates are convex.
+        The prox finds a subgradient ``G`` near ``Y``, but ``A^T`` magnifies their difference. So
+        write ``(1 - w) Y = (1 - w) G + w H`` for a small ``w``. A far longer step of the prox finds
+        a subgradient far nearer to ``H``. The conjugate is convex, so mixing bounds it.
         """
-        Y, K, mu = iterate.first.Y, iterate.second[1], iterate.mu[1]
-        G = mu * (admm.reflected(iterate.T, iterate.first)[1] - K)
-        difference = Y[: len(K)] - G
-        w = jnp.minimum(2 * divide(jnp.abs(difference).max(), jnp.abs(G).max()), 0.5)
-        H, t = (1 - w) * divide(difference, w), 1 / (mu * eps(K) ** 0.5)
-        far = self.error.prox(t * H, t * self.lam)
-        conjugate = (1 - w) * self._conjugate(G, K) + w * self._conjugate(H - far / t, far)
-        Y = (1 - w) * Y - self.stacked(w * far / t)
-        row = jnp.where(jnp.arange(K.shape[1]) == 0, conjugate, 0)
-        return jnp.vstack([Y[: len(K)], row, Y[len(K) :]]), jnp.ones_like(w)
+        Y, E = iterate.first.Y, iterate.second[1]
+        top = Y[: len(E)]
+        t = jnp.maximum(1 / iterate.mu[1], 4 * divide(jnp.abs(E).max(), jnp.abs(top).max()))
+        miss, conjugate = self._subgradient_near(top, E, t)
+        w = jnp.minimum(2 * divide(jnp.abs(miss).max(), jnp.abs(top).max()), 0.5)
+        H = -(1 - w) * divide(miss, w)
+        miss, other = self._subgradient_near(H, jnp.zeros_like(E), t / eps(E) ** 0.5)
+        Y, conjugate = (1 - w) * Y + self.stacked(w * miss), (1 - w) * conjugate + w * other
+        row = jnp.where(jnp.arange(E.shape[1]) == 0, conjugate, 0)
+        return jnp.vstack([Y[: len(E)], row, Y[len(E) :]]), jnp.ones_like(w)
 
     def dual_objective(self, Y: Array) -> Scalar:
         return super().dual_objective(Y) - Y[len(self.X)].sum()
@@ -53,8 +60,11 @@ class AnyError(Projection):
     def envelope(self, iterate: Iterate) -> Scalar:
         return self.lam * self.error.value(iterate.second[1])
 
-    def _conjugate(self, G: Data, K: Data) -> Scalar:
-        return jnp.sum(G * K) - self.lam * self.error.value(K)
+    def _subgradient_near(self, Y: Data, E: Data, t: Scalar) -> tuple[Data, Scalar]:
+        """How far it is from ``Y``, and its conjugate. A prox gives one at its result ``K``."""
+        K = self.error.prox(E + t * Y, t * self.lam)
+        miss = (E - K) / t
+        return miss, jnp.sum((Y + miss) * K) - self.lam * self.error.value(K)
 
 
 class Affine(AnyError):

@@ -11,7 +11,7 @@ from jax import lax
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm
 from jaxlrr._models import units
-from jaxlrr._models.affine import Ones, with_row
+from jaxlrr._models.affine import Row, with_row
 from jaxlrr._models.completion import completed
 from jaxlrr._solution import Solution
 from jaxlrr._solver.loop import Stop
@@ -47,7 +47,7 @@ class Arguments:
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
     missing: Data | None  # The entries that were not observed. X is zero there.
     terms: Terms
-    affine: Ones | None
+    affine: Row | None
 
 
 def solve(arguments: Arguments) -> Solution:
@@ -61,8 +61,8 @@ def prepared(arguments: Arguments) -> Arguments:
     arguments = without_gaps(arguments)
     if arguments.affine is None:
         return arguments
-    X, A, low = with_row(arguments.X, arguments.A, arguments.low, arguments.affine)
-    return dataclasses.replace(arguments, X=X, A=A, low=low)
+    X, A, low, row = with_row(arguments.X, arguments.A, arguments.low, arguments.affine)
+    return dataclasses.replace(arguments, X=X, A=A, low=low, affine=row)
 
 
 def factorised(arguments: Arguments) -> Factorisation:
@@ -130,14 +130,13 @@ def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Prob
     degree = arguments.error.degree - arguments.model.degree
     lam = units.times_power(lam, data.data_unit, degree) / data.Z_unit
     data = data.at_numerical_rank(_cut_is_free(arguments, data, lam))
-    terms, affine = arguments.terms.in_units(data.Z_unit, data.data_unit), bool(arguments.affine)
-    return Problem(data, lam, noise, arguments.error, arguments.missing, terms, affine), valid
+    terms = arguments.terms.in_units(data.Z_unit, data.data_unit)
+    centre = None if arguments.affine is None else arguments.affine.centre
+    return Problem(data, lam, noise, arguments.error, arguments.missing, terms, centre), valid
 
 
 def _cut_is_free(arguments: Arguments, data: Reduction, lam: Scalar) -> Scalar:
     """Whether the directions that may be mere rounding are too weak to matter at this ``lam``."""
-    if arguments.terms.error or arguments.affine:  # What they would cost is not known in advance.
-        return jnp.array(False)
     X, s, g = lax.stop_gradient(data.X), data.svd.s, arguments.error
     # A direction costs 1 if it is represented, or else its error.
     objective = jnp.minimum(1, lam * s**g.degree).sum()

@@ -20,7 +20,7 @@ from jaxlrr._types import ColumnBasis, Data, RowBasis, Scalar
 def splitting_for(problem: Problem, shift: Data | None = None) -> Splitting:
     """The fast splitting wherever it applies, wrapped in that for penalties if there are any."""
     plain: type[Splitting] = Columnwise
-    if problem.affine:
+    if problem.centre is not None:
         plain = Affine
     elif problem.terms.error:
         plain = AnyError

@@ -50,6 +50,10 @@ class Penalised(Splitting):
     def inner_steps(self, T: Blocks, mu: Array, last: Iterate) -> Blocks:
         return admm.steps_in_basis(self, T, mu, last, _SWEEPS)
 
+    def limited(self, mu: Array, iterate: Iterate) -> Array:
+        rest = self.plain.limited(self._merged(mu), self._as_plain(iterate))[1:]
+        return jnp.append(mu[: self.copies], rest)
+
     def fit(self, T: Blocks, mu: Array, ridge: Any) -> Fit:
         seen = self._seen(T, mu)
         (W, *rest), Y, ridge = self.plain.fit(seen, self._merged(mu), ridge)

@@ -36,7 +36,7 @@ def start_from(init: Solution | None, data: Reduction) -> Point | None:
 def restored(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Solution:
     """The solution in the caller's units, for an objective of this ``degree`` in the data."""
     data, unit = problem.data, problem.data.data_unit
-    sol = without_row(sol) if problem.affine else sol
+    sol = sol if problem.centre is None else without_row(sol, problem.centre)
     objective = times_power(sol.objective * data.Z_unit, unit, degree)
     # Near the ends of the dtype's range, numbers overflow or are flushed to zero.
     least = jnp.finfo(unit.dtype).tiny / eps(unit)

@@ -177,7 +177,7 @@ def _update_mu(splitting: Splitting, stop: Stop, state: State) -> State:
     """Take the balanced ``mu`` if that pays, with the ``T`` that keeps the multiplier as it is."""
     iterate = state.iterate
     mu, review = balanced(iterate, state.review, splitting.multipliers_drift)
-    mu = jnp.clip(mu, *state.mu_range)
+    mu = jnp.clip(splitting.limited(mu, iterate), *state.mu_range)
     change = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
     change &= ~(state.certificate.gap <= jnp.minimum(4 * stop.tol, _NEAR_THE_END))
     scaled_multiplier = weighted(_difference(iterate.first.blocks, iterate.T), iterate.mu / mu)

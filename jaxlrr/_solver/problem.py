@@ -67,8 +67,7 @@ class Problem:
     error: ErrorNorm = dataclasses.field(metadata={"static": True})
     missing: Data | None = None  # The entries that the error norm ignores. X is zero there.
     terms: Terms = dataclasses.field(default_factory=Terms)
-    # Whether the data and the dictionary end in a constant row, which has no error.
-    affine: bool = dataclasses.field(default=False, metadata={"static": True})
+    centre: Array | None = None  # If Z is affine. The data then ends in a constant row.
 
 
 class Point(NamedTuple):

@@ -81,6 +81,10 @@ class Splitting(abc.ABC):
         """``T`` after any cheap steps, which need no decomposition of their own."""
         return T
 
+    def limited(self, mu: Array, iterate: Iterate) -> Array:
+        """A new ``mu``, within any bound that the model's certificate needs."""
+        return mu
+
     @abc.abstractmethod
     def fit(self, T: Blocks, mu: Array, ridge: Any) -> Fit:
         """The first step: ``argmin h(x) + mu ||x - T||^2 / 2``."""

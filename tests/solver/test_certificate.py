@@ -14,6 +14,7 @@ from jaxlrr._tracing import precise
 from tests.oracles import close, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
+_skinny_svd = jax.jit(precise(skinny_svd))
 
 
 def test_a_slice_of_the_soak():
@@ -89,7 +90,7 @@ def test_weak_singular_values_are_accurate_and_know_their_error():
     rng = np.random.default_rng(0)
     U, V = (np.linalg.qr(rng.normal(size=(n, 8)))[0] for n in (8, 40))
     M = ((U * np.geomspace(1, 1e-6, 8)) @ V.T).astype(np.float32)
-    svd, exact = jax.jit(precise(skinny_svd))(M), np.linalg.svd(M.astype(float))[1]
+    svd, exact = _skinny_svd(M), np.linalg.svd(M.astype(float))[1]
     assert (np.abs(np.asarray(svd.s) - exact) <= np.asarray(svd.error)).all()
     assert (np.asarray(svd.error) <= 1e-3 * exact).all()
 
@@ -104,3 +105,12 @@ def test_the_exact_product_survives_cancellation():
 def test_the_gap_covers_the_stretch_of_a_rotation_that_is_not_quite_orthogonal():
     problem = soak.generate(7639)  # A large offset, a dictionary, and a squared error.
     assert not soak.check(problem)["false"]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_zero_rows_among_the_others_cost_no_weak_direction(seed):
+    rng = np.random.default_rng(seed)
+    U, V = (np.linalg.qr(rng.normal(size=(n, 20)))[0] for n in (20, 40))
+    M = ((U * np.geomspace(1, 1e-5, 20)) @ V.T).astype(np.float32)
+    svd = _skinny_svd(np.insert(M, [3, 9, 9, 19], 0, axis=0))
+    assert np.asarray(svd.s[:20]) == pytest.approx(np.linalg.svd(M.astype(float))[1], rel=1e-3)
