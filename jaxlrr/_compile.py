@@ -22,11 +22,12 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-# On an array with more entries than this, unoptimised loops lose more time than compiling takes.
-_LARGE = 2**23
+# On arrays with fewer entries than these, optimising takes longer than it saves: in hundreds of
+# runs of an iteration, and in a function that runs once.
+_SMALL, _LARGE = 2**11, 2**23
 
 
-def jit(function: Callable[P, T], optimise_from: int = 0) -> Callable[P, T]:
+def jit(function: Callable[P, T], optimise_from: int = _SMALL) -> Callable[P, T]:
     """``jax.jit`` of a `precise` function, whose keyword-only arguments are static.
 
     JAX takes compiler options only for an outermost program, so under a transformation the same

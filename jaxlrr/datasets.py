@@ -1,6 +1,7 @@
 """Synthetic unions of subspaces, and a reader for the Hopkins155 motion sequences."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -76,7 +77,7 @@ def union_of_subspaces(
     )
 
 
-@jit
+@partial(jit, optimise_from=0)  # Its result may be large, though its arguments are not.
 def _draw(
     key: Array,
     noise: Array,

@@ -47,7 +47,8 @@ def test_command_examples(tmp_path, monkeypatch):
 
 
 def test_the_api_page_lists_every_public_name():
-    modules = ["prox", "models", "losses", "metrics", "datasets", "io", "plot", "sklearn"]
+    modules = ["alm", "prox", "penalties", "models", "losses", "metrics", "datasets", "io"]
+    modules += ["plot", "sklearn"]
     names = [
         *jaxlrr.__all__,
         *(name for m in modules for name in importlib.import_module(f"jaxlrr.{m}").__all__),

@@ -98,11 +98,8 @@ def test_the_gradient_is_that_of_the_steps_taken(name, count):
 
 
 def test_after_many_steps_it_is_the_gradient_of_the_optimum():
-    def optimum(h):
-        return loss(jaxlrr.solve(X + h * DIRECTION, 0.6, tol=1e-13))
-
-    found = np.sum(unrolled("l21")((X, 0.6), 200)[1][0] * DIRECTION)
-    close(found, central_difference(optimum, 0.0, 1.0, 1e-3), 1e-3)
+    implicit = jax.jit(jax.grad(lambda X: loss(jaxlrr.solve(X, 0.6, tol=1e-12))))(X)
+    close(unrolled("l21")((X, 0.6), 200)[1][0], implicit, 1e-8)
 
 
 @pytest.mark.parametrize(
