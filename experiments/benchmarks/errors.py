@@ -14,7 +14,7 @@ Function = Callable[[np.ndarray], Any]
 
 
 class Error(NamedTuple):
-    """``g``, the factors that bring ``Y`` within the domain of its conjugate, and that conjugate."""
+    """``g``, the factors that bring ``Y`` into the domain of ``g*``, and that conjugate."""
 
     name: str
     value: Function

@@ -13,6 +13,8 @@ from jaxlrr._linalg.basics import divide, finite
 
 #: Clusters that are less ambiguous than this are clear-cut: they are subspaces.
 CLEAR = 0.25
+# At this cost, it pays to leave out only samples whose ambiguity is above about 0.45.
+_LEAVING_OUT = 4
 
 
 class Ambiguity(NamedTuple):
@@ -44,7 +46,7 @@ def judge(
     present, first = jnp.any(whitened.samples, 0), table.min(0)
     second = jnp.where(table > first, table, jnp.inf).min(0)
     mistakes = jnp.where(present & ~inliers, 0.5 - finite(first / (first + second)), 0)
-    mean += divide(mistakes.sum(), present.sum(dtype=table.dtype))
+    mean += _LEAVING_OUT * divide(mistakes.sum(), present.sum(dtype=table.dtype))
     return labels, Ambiguity(mean, divide(totals.sum(), sizes.sum()), worst)
 
 

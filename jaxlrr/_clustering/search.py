@@ -5,6 +5,7 @@ graphs on each kind of features compete, and the best mean rank on four criteria
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -106,23 +107,27 @@ def search(
 
         return each(at_place, constant(places, data.share.dtype), tick)
 
+    sparse = NEIGHBOURS if plan.neighbours is None else [plan.neighbours]
+
     def by_rank() -> Winner:
-        graphs = NEIGHBOURS if plan.neighbours is None else [plan.neighbours]
         grids = [_PLACES[kind] for kind in plan.features] if len(plan.features) > 1 else [_FINE]
         tick = ticker(progress, "Searching", sum(map(len, grids)))
-        tables = [study(kind, normalize, grid, graphs, tick) for kind, grid in enumerate(grids)]
+        tables = [study(kind, normalize, grid, sparse, tick) for kind, grid in enumerate(grids)]
         return _best_ranked(tables, width=shape.width)
 
-    def by_ambiguity() -> Winner:
-        ways = [False, True] if plan.normalize is None else [normalize]
+    def by_ambiguity(graphs: Sequence[int] = (0,)) -> Winner:
+        """The paper's graph on the samples as they are, and ``graphs`` on normalised ones."""
+        ways = [(False, [0]), (True, graphs)] if plan.normalize is None else [(normalize, graphs)]
         tick = ticker(progress, "Searching", len(ways) * len(_FINE))
-        return _least_ambiguous([study(0, equal, _FINE, [0], tick) for equal in ways])
+        return _least_ambiguous([study(0, equal, _FINE, some, tick) for equal, some in ways])
 
     if plan.neighbours:
         return by_rank()
     tick = ticker(progress, "Trying subspaces", len(_TRIAL))
     trial = study(0, normalize, _TRIAL, [0], tick, usual)
-    return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, by_rank)
+    # The ranks judge only the samples that are kept, so they cannot tell good flags from bad.
+    otherwise = partial(by_ambiguity, (0, *sparse)) if plan.drop_outliers else by_rank
+    return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, otherwise)
 
 
 @jit_unoptimised
@@ -140,8 +145,8 @@ def _prepare(
 @jit_unoptimised
 def _least_ambiguous(tables: Sequence[Table]) -> Winner:
     choices, _, ambiguity, _ = _joined(tables)
-    _, choice, candidates = _least(choices, ambiguity.of_clusters)
-    return Winner(choice, candidates, jnp.array(False))
+    best, choice, candidates = _least(choices, ambiguity.of_clusters)
+    return Winner(choice, candidates, ambiguity.of_samples.ravel()[best] > _MEANINGLESS)
 
 
 @jit_unoptimised
