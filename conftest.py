@@ -13,7 +13,10 @@ if version("jaxlib").startswith(("0.9.", "0.10.")):
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 import jax
+import pytest
 from hypothesis import HealthCheck, settings
+
+from jaxlrr import _compile
 
 # Tracing makes many small objects, and the collector would search them again and again.
 gc.set_threshold(100_000)
@@ -26,3 +29,11 @@ _shared = settings(deadline=None, database=None, suppress_health_check=[HealthCh
 settings.register_profile("quick", _shared, max_examples=20, derandomize=True)
 settings.register_profile("thorough", _shared, max_examples=500, derandomize=True)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _unoptimised(request, monkeypatch):
+    """Most programs here run once. The tests on real data compile as a user's call does."""
+    if "data" not in request.fixturenames:
+        options = _compile._options(optimise=False)
+        monkeypatch.setattr(_compile, "_options", lambda optimise: options)

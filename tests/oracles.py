@@ -3,6 +3,7 @@
 import warnings
 
 import cvxpy as cp
+import jax
 import numpy as np
 
 ERRORS = ("l21", "l1", "frobenius")
@@ -77,3 +78,17 @@ def close(actual, expected, tol):
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     assert actual.shape == expected.shape
     assert np.linalg.norm(actual - expected) <= tol * np.linalg.norm(expected)
+
+
+def check_jacobian(outputs, at):
+    """Reverse mode agrees with central differences, for two functions of a few numbers."""
+
+    @jax.jit
+    def run(x, weights):  # With no weights, the backward solve ends at once.
+        values, backward = jax.vjp(outputs, x)
+        return values, backward(weights)[0]
+
+    none = np.zeros(2)
+    expected = [central_difference(lambda x: run(x, none)[0], at, step) for step in np.eye(len(at))]
+    found = np.transpose([run(at, weights)[1] for weights in np.eye(2)])
+    np.testing.assert_allclose(found, expected, rtol=1e-4)

@@ -35,15 +35,16 @@ def test_rpca_converges_soon_on_motions_and_clusters_them(sequences, error, dtyp
     for name in ("1R2RC", "1R2TCR", "1RT2TCRT_B_g23", "2RT3RCT_A_g12", "cars3"):
         X, labels = sequences[name]
         lam = X.shape[1] ** -0.5 if error == "l1" else 0.32
-        sol = jaxlrr.models.rpca(X.astype(dtype), lam, error=error, max_iter=600)
+        sol = jaxlrr.models.rpca(padded(X).astype(dtype), lam, error=error, max_iter=600)
         assert sol.converged
-        errors.append(segmentation_error(labels, jaxlrr.spectral_clustering(sol, labels.max())))
+        found = np.asarray(jaxlrr.spectral_clustering(sol, labels.max()))
+        errors.append(segmentation_error(labels, found[: len(labels)]))
     assert np.mean(errors) < 0.15  # With every direction of D, l1 has about 0.4.
 
 
 def test_a_loose_gap_is_reached_sooner_and_still_shows_the_errors(sequences):
-    X = sequences["1R2TCR"][0]
-    for error, lam in (("l1", X.shape[1] ** -0.5), ("l21", 0.32)):
+    X, n = padded(sequences["1R2TCR"][0]), len(sequences["1R2TCR"][1])
+    for error, lam in (("l1", n**-0.5), ("l21", 0.32)):
         loose, tight = (jaxlrr.models.rpca(X, lam, error=error, tol=tol) for tol in (1e-3, 1e-4))
         assert loose.iterations <= tight.iterations
         assert loose.E.any()

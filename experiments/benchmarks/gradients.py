@@ -10,6 +10,7 @@ from tqdm import tqdm
 import jaxlrr
 from experiments.benchmarks.soak import useful_range
 from experiments.common import table
+from jaxlrr._api.arguments import check_arguments
 
 LABELS = np.repeat(np.arange(3), 12)
 
@@ -27,11 +28,11 @@ def generate(seed: int, error: str) -> tuple[np.ndarray, float]:
 
 
 @functools.cache
-def gradient(error: str, **options: float) -> Callable[[np.ndarray, float], jax.Array]:
+def gradient(error: str) -> Callable[..., jax.Array]:
     """The gradient in ``X`` of the pairwise loss."""
 
-    def loss(X: jax.Array, lam: float) -> jax.Array:
-        W = jaxlrr.relaxed_affinity(X, lam, error=error, **options)
+    def loss(X: jax.Array, lam: float, tol: float, max_iter: int) -> jax.Array:
+        W = jaxlrr.relaxed_affinity(X, lam, error=error, tol=tol, max_iter=max_iter)
         return jaxlrr.losses.pairwise(W, LABELS)
 
     return jax.jit(jax.grad(loss))
@@ -42,8 +43,12 @@ def deviations(error: str, seeds: Iterable[int]) -> np.ndarray:
     rows = []
     for seed in seeds:
         X, lam = generate(seed, error)
-        exact = np.asarray(gradient(error, tol=1e-12, max_iter=50_000)(X, lam))
-        found = [np.asarray(gradient(error)(X.astype(t), lam)) for t in (np.float32, np.float64)]
+        exact = np.asarray(gradient(error)(X, lam, 1e-12, 50_000))
+        defaults = (check_arguments(X.astype(t), lam, error=error) for t in ("float32", "float64"))
+        found = [
+            np.asarray(gradient(error)(x.X, lam, float(x.stop.tol), int(x.stop.max_iter)))
+            for x in defaults
+        ]
         row = [np.linalg.norm(x - exact) / np.linalg.norm(exact) for x in found]
         rows.append(row if np.isfinite(exact).all() else [np.inf, np.inf])
     return np.array(rows)

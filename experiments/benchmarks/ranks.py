@@ -29,7 +29,9 @@ def report(title: str, problems: list[tuple], dim: int, lams: list[float]) -> No
         for X, truth in tqdm(problems, name):
             X, k = X.astype(np.float32), classes(truth)
             fits = (jaxlrr.cluster(X, k, lam, rank=rank(k * dim)) for lam in lams)
-            records.append([[error(truth, x.labels), x.solution.iterations, x.status] for x in fits])
+            records.append(
+                [[error(truth, x.labels), x.solution.iterations, x.status] for x in fits]
+            )
         errors, steps, statuses = np.array(records).T
         rows.append([name, *errors.mean(1), int(np.median(steps)), np.count_nonzero(statuses)])
     table(title, ["", *(f"lam={lam}" for lam in lams), "median steps", "not converged"], rows)

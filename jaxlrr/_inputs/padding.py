@@ -21,7 +21,7 @@ Grid = tuple[tuple[int, ...], tuple[int, ...]]
 #: The sizes for features and for samples. Past the last, the work outweighs compiling. A step
 #: costs d^2 n, so features have the more sizes. A search compiles for longer, so it has few.
 FINE: Grid = (
-    (16, 24, 32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 192, 224, 256),
+    (24, 32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 192, 224, 256),
     (32, 64, 96, 128, 160, 224, 320, 448, 576),
 )
 COARSE: Grid = (24, 64, 128, 256), (32, 128, 320, 576)

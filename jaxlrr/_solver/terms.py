@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import eps, norm, scattered
+from jaxlrr._linalg.basics import eps, finite, norm, scattered
 from jaxlrr._types import Scalar
 
 # At so short a step, a prox only projects on the set where its term is finite.
@@ -106,7 +106,9 @@ def _is_no_subgradient(term: Term, t: Scalar, points: Array, K: Array) -> Scalar
     """
     h, move = lax.map(term.at, K), K[::-1] - K
     promised = jnp.sum((points - K) * move, (1, 2)) / t
-    rounding = 100 * eps(K) * (h.sum() + norm(points[0]) * norm(move) / t)
+    # A value near zero may be a sum that cancels, and then rounds as the unshrunk one does.
+    unshrunk = finite(term.at(term.step(points[0], _NO_STEP)))
+    rounding = eps(K) * (100 * (h.sum() + norm(points[0]) * norm(move) / t) + 16 * unshrunk)
     return jnp.any(h + promised - h[::-1] > 1e-3 * jnp.abs(promised) + rounding)
 
 

@@ -26,9 +26,8 @@ def check(axis_type, **options):
     columns = NamedSharding(mesh, PartitionSpec(None, "samples"))
     sharded = jax.make_array_from_callback(X.shape, columns, X.__getitem__)
 
-    program = (
-        jax.jit(lambda X: jaxlrr.solve(X, 0.002, **options)).lower(sharded).compile().as_text()
-    )
+    compiled = jax.jit(lambda X: jaxlrr.solve(X, 0.002, **options)).lower(sharded).compile()
+    program = compiled.as_text()
     collectives = COLLECTIVE.findall(program)
     assert {kind for _, kind in collectives} == {"all-reduce"}, collectives
     for shapes, _ in collectives:
@@ -36,7 +35,9 @@ def check(axis_type, **options):
             assert np.prod([int(size) for size in shape.split(",")]) <= D * D, shapes
     assert not re.search(rf"[\[,]{N}[\],]", program), "some device holds all the samples"
 
-    sol, alone = jaxlrr.solve(sharded, 0.002, **options), jaxlrr.solve(X, 0.002, **options)
+    # A plain call places its arguments in one way, whatever the options.
+    sol = compiled(sharded) if options else jaxlrr.solve(sharded, 0.002)
+    alone = jaxlrr.solve(X, 0.002, **options)
     assert sol.converged
     assert sol.W.sharding.is_equivalent_to(columns, 2)
     np.testing.assert_allclose(float(sol.objective), float(alone.objective), rtol=1e-6)

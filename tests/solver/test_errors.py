@@ -10,7 +10,7 @@ import jaxlrr
 from experiments.benchmarks import errors, soak
 from jaxlrr import Penalty, Status
 from jaxlrr.penalties import groups, huber, schatten, sparse
-from tests.oracles import central_difference, close, cvx_minimum, cvx_penalty, subspaces
+from tests.oracles import check_jacobian, close, cvx_minimum, cvx_penalty, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1)[0]
 A = 5 * subspaces(1, d=8, each=3, noise=0.3)[0]
@@ -85,13 +85,7 @@ def test_gradients_against_central_differences(name):
         sol = solved(name, X + x[0] * np.cos(7 * X), x[1], x[2], tol=1e-12)
         return jnp.stack([sol.objective, jnp.sum(sol.Z * np.cos(np.arange(144)).reshape(12, 12))])
 
-    @jax.jit
-    def run(x):
-        return jax.jacrev(lambda x: (outputs(x),) * 2, has_aux=True)(x)
-
-    at = np.array([0, LAMS[name], 0.3])
-    expected = [central_difference(lambda x: run(x)[1], at, step, 1e-5) for step in np.eye(3)]
-    np.testing.assert_allclose(run(at)[0].T, expected, rtol=1e-4)
+    check_jacobian(outputs, np.array([0, LAMS[name], 0.3]))
 
 
 def test_a_slice_of_the_soak():

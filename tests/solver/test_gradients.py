@@ -34,7 +34,13 @@ def compiled(error, tol=1e-12):
         sol = jaxlrr.solve(X, lam, dictionary=A, error=error, noise=noise, tol=tol, max_iter=50_000)
         return summary(sol) + sol.objective
 
-    return jax.jit(jax.value_and_grad(lambda arguments: f(*arguments)))
+    @jax.jit
+    def value_and_grad(arguments, weight):
+        """With no weight, the backward solve ends at once."""
+        value, backward = jax.vjp(lambda arguments: f(*arguments), arguments)
+        return value, backward(jnp.asarray(weight, value.dtype))[0]
+
+    return lambda arguments, weight=1.0: value_and_grad(arguments, weight)
 
 
 def check(error, arguments, directions):
@@ -43,7 +49,7 @@ def check(error, arguments, directions):
     for i, direction in enumerate(directions):
         if direction is not None:
             expected = central_difference(
-                lambda x, i=i: value_and_grad((*arguments[:i], x, *arguments[i + 1 :]))[0],
+                lambda x, i=i: value_and_grad((*arguments[:i], x, *arguments[i + 1 :]), 0.0)[0],
                 arguments[i],
                 direction,
                 1e-6,

@@ -10,7 +10,7 @@ import jaxlrr
 from jaxlrr import Penalty, Status
 from jaxlrr.penalties import smooth, sparse
 from tests.oracles import (
-    central_difference,
+    check_jacobian,
     close,
     cvx_minimum,
     cvx_penalty,
@@ -82,9 +82,7 @@ def test_gradients_against_central_differences(name):
         sol = jaxlrr.solve(X + x[0] * np.cos(7 * X), x[1], penalty=penalty, tol=1e-11)
         return jnp.stack([sol.objective, jnp.sum(sol.Z * np.cos(L + np.arange(12)[None]))])
 
-    at, run = np.array([0, 1, 0.1]), jax.jit(lambda x: (outputs(x), jax.jacrev(outputs)(x)))
-    expected = [central_difference(lambda x: run(x)[0], at, step, 1e-5) for step in np.eye(3)]
-    np.testing.assert_allclose(run(at)[1].T, expected, rtol=1e-4)
+    check_jacobian(outputs, np.array([0, 1, 0.1]))
 
 
 def test_a_weight_can_be_vmapped_and_a_bad_one_gets_a_status():
