@@ -27,6 +27,7 @@ from jaxlrr._models.lrr import Admm
 from jaxlrr._solution import Solution
 from jaxlrr._solver import loop
 from jaxlrr._solver.problem import Problem, reduce
+from jaxlrr._tracing import varying_alike
 from jaxlrr._types import DataLike, Scalar, ScalarLike
 
 __all__ = ["State", "init", "solution", "step"]
@@ -82,13 +83,13 @@ def _checked(state: State) -> State:
 def _init(arguments: Arguments) -> State:
     arguments = driver.prepared(arguments)
     data = reduce(arguments.X, arguments.A, driver.factorised(arguments))
-    problem, valid = driver.problem_at(arguments, data, arguments.lam)
     # Only at the optimum can the derivative hold the factorisation constant.
-    data = problem.data._replace(svd=differentiable_svd(data.dictionary, problem.data.svd))
-    problem = dataclasses.replace(problem, data=data)
+    data = data._replace(svd=differentiable_svd(data.dictionary, data.svd))
+    problem, valid = driver.problem_at(arguments, data, arguments.lam)
     method = Algorithm1 if arguments.model.run is algorithm_1 else Admm
     first = method(problem, arguments.stop).init(units.start_from(arguments.init, data))
-    return State(problem, arguments.stop, valid, loop.begin(first, arguments.stop), method)
+    run = loop.begin(first, arguments.stop)
+    return varying_alike(State(problem, arguments.stop, valid, run, method))
 
 
 @placed

@@ -161,7 +161,8 @@ def schatten(p: ScalarLike) -> Penalty:
 
 
 def _schatten_value(s: Array, p: Scalar) -> Scalar:
-    return jnp.sum(jnp.where(s > 0, jnp.where(s > 0, s, 1) ** p, 0))
+    total = jnp.sum(jnp.where(s > 0, jnp.where(s > 0, s, 1) ** p, 0))
+    return jnp.where((p > 0) & (p <= 1), total, jnp.nan)
 
 
 def _schatten_prox(s: Array, t: Scalar, p: Scalar) -> Array:

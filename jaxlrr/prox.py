@@ -32,7 +32,6 @@ def nuclear(M: DataLike, t: ScalarLike) -> Data:
     return _checked("nuclear", M, t, ndim=2)
 
 
-@precise
 def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
     """``U diag(f(s)) V^T`` for ``M = U diag(s) V^T``: the prox of any function of singular values.
 
@@ -52,8 +51,7 @@ def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
             raise ValueError(f"f must keep the shape {s.shape}, but it returns {values.shape}")
         return values
 
-    M = jnp.asarray(checks.matrix("M", M))
-    return matrix_functions.spectral(M, checked, exact_decomposition)
+    return _spectral(checks.matrix("M", M), f=checked)
 
 
 def l21(M: DataLike, t: ScalarLike) -> Data:
@@ -92,6 +90,13 @@ def frobenius(M: Numbers, t: ScalarLike) -> Array:
 def _checked(name: str, M: Numbers, t: ScalarLike, ndim: int | None = None) -> Array:
     M = checks.real("M", M, ndim)
     return _prox(M, checks.positive("t", t, M.dtype, or_zero=True), name=name)
+
+
+@placed
+@precise
+def _spectral(M: Data, *, f: Callable[[Array], Array]) -> Data:
+    """It is not compiled, since ``f`` is a new function at every call."""
+    return matrix_functions.spectral(jnp.asarray(M), f, exact_decomposition)
 
 
 @placed

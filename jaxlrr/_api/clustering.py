@@ -79,8 +79,8 @@ def cluster(
         progress: ``True`` shows each stage on standard error. A function is called with the stage,
             the number of its parts that are done, and their total. Under ``jit`` it is silent.
         options: Passed to `solve`. A ``dictionary`` or an ``error`` of your own needs both ``k``
-            and ``lam``. The search leaves ``penalty``, ``rank`` and ``affine`` out, so give
-            ``lam`` with those too if they change much.
+            and ``lam``. The search leaves a ``penalty`` or a ``rank`` out, so give ``lam``
+            with those too if they change much.
 
     >>> cluster([[1, 2, 3, 0, 0, 0], [0, 0, 0, 3, 1, 2]]).labels.tolist()
     [0, 0, 0, 1, 1, 1]

@@ -67,7 +67,7 @@ def run(
     if arguments.missing is not None:
         arguments = in_stage(progress, "Completing", lambda: driver.without_gaps(arguments))
     samples = ordered(arguments.X, given.present, given.key, max_dense=plan.max_dense)
-    sketch = _sketcher(arguments, given, samples, plan)
+    sketch = _sketcher(driver.prepared(arguments), given, samples, plan)
 
     k = constant(max_k, "int32")
     if choose_k:

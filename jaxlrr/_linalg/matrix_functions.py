@@ -99,7 +99,9 @@ def _falling(decompose: Decomposition, M: Array) -> tuple[Array, Array]:
 def _falling_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) -> tuple:
     (M,), (dM,) = primals, tangents
     sigma, Q = first_order(partial(_falling, decompose))(M)
-    return (sigma, Q), (jnp.sum((Q.T @ dM) * _right_vectors(M, sigma, Q), 1), jnp.zeros_like(Q))
+    dsigma = jnp.sum((Q.T @ dM) * _right_vectors(M, sigma, Q), 1)
+    # In reverse, this stops the NaN of a function whose slope at zero is infinite.
+    return (sigma, Q), (jnp.where(_is_real(sigma), dsigma, 0), jnp.zeros_like(Q))
 
 
 def _is_real(sigma: Array) -> Array:

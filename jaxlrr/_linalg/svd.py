@@ -97,8 +97,7 @@ def differentiable_svd(M: Array, svd: SVD) -> SVD:
 
     Singular vectors have none where their values tie, so there they do not turn into each other.
     """
-    # JAX needs the result to be vmapped whenever its derivative is.
-    return svd._replace(s=jnp.where(M[:0].any(), svd.s, svd.s))
+    return svd
 
 
 @differentiable_svd.defjvp
@@ -110,7 +109,7 @@ def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
     opposite = divide(change - change.T, s + s[:, None]) / 2
     dU = U @ (together + opposite) + divide(dM @ Vt.T - U @ change, s)
     dVt = (together - opposite).T @ Vt + divide(U.T @ dM - change @ Vt, s[:, None])
-    tangent = SVD(dU, jnp.diag(change), dVt, jnp.zeros_like(s), jnp.zeros_like(s))
+    tangent = SVD(dU, jnp.diag(change), dVt, jnp.zeros_like(error), jnp.zeros_like(rounding))
     return SVD(U, s, Vt, error, rounding), tangent
 
 

@@ -3,6 +3,7 @@
 Both iterate as `Projection` does. What they change is the certificate.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,12 +16,23 @@ from jaxlrr._types import Blocks, Data, Scalar
 
 # The relative rounding of the multiplier that a gap of 1e-4 can bear.
 _PRECISION = 3e-5
+# With less curvature than this, relative to mu, an error is as hard to differentiate as l1.
+_BEND = 0.01
 
 
 class AnyError(Projection):
     """A dual point carries its conjugate ``(lam g)*(Y)``, in one more row under ``Y``."""
 
     may_be_exact = False
+
+    def is_curved_at(self, iterate: Iterate) -> Scalar:
+        """Where ``g`` is piecewise linear, its prox moves with its argument or not at all."""
+        M, t = 2 * iterate.first.blocks[1] - iterate.T[1], self.lam / iterate.mu[1]
+        nudge = self._noise()
+        moved = jax.jvp(lambda M: self.error.prox(M, t), (M,), (nudge,))[1]
+        return (jnp.sum(moved * (nudge - moved)) > _BEND * jnp.sum(moved**2)) & (
+            self.missing is None
+        )
 
     def limited(self, mu: Array, iterate: Iterate) -> Array:
         """``Y`` is ``mu`` times a difference of numbers as large as ``E``, and rounds as such."""
@@ -51,14 +63,17 @@ class AnyError(Projection):
 
     def dual_radius(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """The multiplier's length, and the slope of any kink at zero, which rounding may cross."""
-        d, n = self.X.shape
-        nudge = 64 * eps(self.X) * scattered(jnp.arange(d), n).astype(self.X.dtype)
-        nudge *= self.features[:, None] & jnp.any(self.X, 0)
+        nudge = 64 * eps(self.X) * self._noise()
         bend = self.error.value(nudge) + self.error.value(-nudge) - 2 * self.error.value(0 * nudge)
-        return norm(iterate.first.Y[:d]) + self.lam * divide(jnp.abs(bend), norm(nudge))
+        return norm(iterate.first.Y[: len(nudge)]) + self.lam * divide(jnp.abs(bend), norm(nudge))
 
     def envelope(self, iterate: Iterate) -> Scalar:
         return self.lam * self.error.value(iterate.second[1])
+
+    def _noise(self) -> Data:
+        """Numbers with no pattern, in all the entries but those of padding."""
+        noise = scattered(jnp.arange(len(self.X)), self.X.shape[1]).astype(self.X.dtype)
+        return noise * (self.features[:, None] & jnp.any(self.X, 0))
 
     def _subgradient_near(self, Y: Data, E: Data, t: Scalar) -> tuple[Data, Scalar]:
         """How far it is from ``Y``, and its conjugate. A prox gives one at its result ``K``."""

@@ -71,7 +71,7 @@ def _optimum_jvp(model: SplittingOf, primals: tuple, tangents: tuple) -> tuple[t
     # Short of the optimum the condition does not hold, and its derivative would mislead.
     trusted = (report.status == int(Status.CONVERGED)) & (root.unsettled <= 2 * settle)
     if model(problem).has_flat_pieces and problem.lam.dtype == jnp.float32:
-        trusted &= root.is_on_last_piece(stop)
+        trusted &= model(problem).is_curved_at(iterate) | root.is_on_last_piece(stop)
 
     change = tangents[0]
     changes = change.data.X, change.data.dictionary, {x: getattr(change, x) for x in root.weights}

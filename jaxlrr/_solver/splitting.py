@@ -68,6 +68,10 @@ class Splitting(abc.ABC):
         """Whether an l1 norm, or gaps that cost nothing, make it nearly a linear program."""
         return self.error.entrywise or self.missing is not None
 
+    def is_curved_at(self, iterate: Iterate) -> Scalar | bool:
+        """Whether a model that may have flat pieces turns out to have none here."""
+        return False
+
     @property
     def has_many_scales(self) -> bool:
         """Whether large parts, which settle at once, hide the small ones that take the steps."""

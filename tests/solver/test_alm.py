@@ -111,9 +111,10 @@ def test_after_many_steps_it_is_the_gradient_of_the_optimum():
     ],
     ids=lambda options: " ".join(options),
 )
-def test_reverse_mode_reaches_through_the_other_options(options):
+def test_grad_of_vmap_reaches_through_the_other_options(options):
     def total(X):
-        return alm.solution(alm.step(alm.init(X, 0.6, **options))).E.sum()
+        errors = jax.vmap(lambda lam: alm.solution(alm.step(alm.init(X, lam, **options))).E)
+        return errors(np.array([0.5, 0.6])).sum()
 
     assert jax.eval_shape(jax.grad(total), X).shape == X.shape
 

@@ -88,6 +88,19 @@ def test_gradients_against_central_differences(name):
     check_jacobian(outputs, np.array([0, LAMS[name], 0.3]))
 
 
+@pytest.mark.parametrize("name", ["huber", "affine"])
+def test_a_curved_error_has_its_gradient_in_float32(name):
+    def loss(X):
+        return jnp.sum(solved(name, X, LAMS[name], 0.3).E ** 2)
+
+    run = jax.jit(jax.value_and_grad(loss))
+    for seed in range(6):
+        data = subspaces(seed, d=8, each=4, noise=0.1)[0]
+        ends = [solved(name, data * c, LAMS[name], 0.3, tol=1e-12).E for c in (0.9999, 1.0001)]
+        slope = np.diff(np.sum(np.square(ends), (1, 2)))[0] / 2e-4
+        close(np.sum(np.asarray(run(data.astype(np.float32))[1]) * data), slope, 0.05)
+
+
 def test_a_slice_of_the_soak():
     def in_float32(problem):  # Data that must be rounded is another program, which the soak runs.
         rounded = {x: y.astype("f") for x, y in problem.options.items() if x == "dictionary"}
@@ -131,6 +144,14 @@ def test_cluster_passes_them_on():
     assert result.solution.objective == jaxlrr.solve(data, 30.0, error=huber(0.3)).objective
     assert result.labels.tolist() == result.predict(data)[0].tolist() == truth.tolist()
     assert jaxlrr.cluster(data, **result.settings).solution.objective == result.solution.objective
+
+
+def test_cluster_finds_lines_that_miss_the_origin():
+    data, truth = subspaces(d=8, dim=1, each=4, noise=0.01)
+    data += np.random.default_rng(0).normal(size=(8, 3))[:, truth]
+    result = jaxlrr.cluster(data, 3, affine=True)
+    assert result.labels.tolist() == truth.tolist()
+    close(result.solution.Z.sum(0), np.ones(12), 1e-12)
 
 
 def test_kernel_features_have_the_kernel_as_their_inner_products():

@@ -46,6 +46,11 @@ def test_the_derivative_is_right_at_repeated_and_zero_values(values):
     close(np.sum(by_M * direction) + by_c, central_difference(along, 0.0, 1.0), 1e-6)
 
 
+def test_a_function_that_is_steep_at_zero_has_a_finite_derivative():
+    gradient = jax.jit(jax.grad(lambda M: prox.spectral(M, jnp.sqrt).trace()))(np.diag([4.0, 4, 0]))
+    close(gradient, np.diag([0.25, 0.25, 0]), 1e-12)
+
+
 @jax.jit
 def weighed(M, c, weights):
     def total(M, c):  # Each new value depends on all the old ones.
