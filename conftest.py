@@ -33,7 +33,6 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def _unoptimised(request, monkeypatch):
-    """Most programs here run once. The tests on real data compile as a user's call does."""
+    """Most programs here run once, so keep to the flags above. Real data gets the usual ones."""
     if "data" not in request.fixturenames:
-        options = _compile._options(optimise=False)
-        monkeypatch.setattr(_compile, "_options", lambda optimise: options)
+        monkeypatch.setattr(_compile, "_options", lambda optimise: ())

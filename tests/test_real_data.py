@@ -1,5 +1,6 @@
 """The headline results, on the benchmark data."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -22,7 +23,9 @@ def mean_error(sequences, **options):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_motion_sequence_converges(sequences, dtype):
     assert len(sequences) == 156
-    assert all(jaxlrr.solve(padded(X).astype(dtype), 4).converged for X, _ in sequences.values())
+    with jax.enable_x64(dtype is np.float64):
+        sols = [jaxlrr.solve(padded(X), 4) for X, _ in sequences.values()]
+        assert all(sol.converged and sol.E.dtype == dtype for sol in sols)
 
 
 def test_the_default_solver_on_the_155(sequences):

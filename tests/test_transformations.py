@@ -1,5 +1,7 @@
 """JAX's transformations and settings apply to the library as to any other pure function."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +29,16 @@ def sparse_lrr(X, weight, lam):
     return jaxlrr.solve(X, lam, penalty=penalties.sparse(weight))
 
 
+def huber_lrr(X, delta):
+    return jaxlrr.solve(X, 3.0, error=penalties.huber(delta), affine=True)
+
+
 # Each model, and two values for each of its array arguments beside X.
 LAMS, STEPS = {"lam": (0.5, 0.7)}, {"max_iter": (5000, 6000), "tol": (1e-7, 1e-8)}
 CASES = {
-    "solve": (jaxlrr.solve, LAMS | STEPS | {"mask": (SEEN, SEEN[::-1])}),
+    "solve": (jaxlrr.solve, LAMS | STEPS),
+    "mask": (functools.partial(jaxlrr.solve, lam=0.5), {"mask": (SEEN, SEEN[::-1])}),
+    "error": (huber_lrr, {"delta": (0.1, 0.2)}),
     "noise": (jaxlrr.solve, LAMS | {"noise": (0.1, 0.2), "dictionary": (X[:, :9], X[:, 3:12])}),
     "clean": (jaxlrr.solve_clean, {"dictionary": (X[:, :9], X[:, 3:12])}),
     "penalty": (sparse_lrr, LAMS | {"weight": (0.02, 0.03)}),
@@ -42,7 +50,7 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_grad_of_vmap_traces_over_each_argument_alone(name):
-    model, values = CASES[name]
+    model, values = jax.jit(CASES[name][0]), CASES[name][1]
     first = {key: pair[0] for key, pair in values.items()}
     for key, pair in values.items():
 

@@ -117,7 +117,8 @@ def bracket(problem: Problem) -> tuple[float, float]:
     (X, lam, options, *_), sol = problem, solved(problem, True, max_iter=2000)
     A, error, noise = options.get("dictionary", X), options["error"], options.get("noise", 0)
     g = error if isinstance(error, errors.Error) else errors.NORMS[error]
-    Z, Y = sol.V @ sol.W, sol.dual / g.excess(sol.dual / lam)
+    Z, Y = np.asarray(sol.V @ sol.W), np.asarray(sol.dual)
+    Y = Y / g.excess(Y / lam)
     multiplier = np.zeros(X.shape[1])
     if options.get("affine"):
         Z += (1 - Z.sum(0)) / len(Z)

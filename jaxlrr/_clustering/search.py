@@ -5,7 +5,6 @@ graphs on each kind of features compete, and the best mean rank on four criteria
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -116,18 +115,19 @@ def search(
         return _best_ranked(tables, width=shape.width)
 
     def by_ambiguity(graphs: Sequence[int] = (0,)) -> Winner:
-        """The paper's graph on the samples as they are, and ``graphs`` on normalised ones."""
-        ways = [(False, [0]), (True, graphs)] if plan.normalize is None else [(normalize, graphs)]
+        """The first of ``graphs`` on the samples as they are, and all on normalised ones."""
+        ways = [(False, graphs[:1])] if plan.normalize is None else []
+        ways.append((normalize, graphs))
         tick = ticker(progress, "Searching", len(ways) * len(_FINE))
         return _least_ambiguous([study(0, equal, _FINE, some, tick) for equal, some in ways])
 
+    if plan.drop_outliers:  # The ranks see only the samples that are kept, and not the flags.
+        return by_ambiguity([0, *sparse] if plan.neighbours is None else sparse)
     if plan.neighbours:
         return by_rank()
     tick = ticker(progress, "Trying subspaces", len(_TRIAL))
     trial = study(0, normalize, _TRIAL, [0], tick, usual)
-    # The ranks judge only the samples that are kept, so they cannot tell good flags from bad.
-    otherwise = partial(by_ambiguity, (0, *sparse)) if plan.drop_outliers else by_rank
-    return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, otherwise)
+    return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, by_rank)
 
 
 @jit_unoptimised

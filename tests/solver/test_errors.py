@@ -93,12 +93,10 @@ def test_a_curved_error_has_its_gradient_in_float32(name):
     def loss(X):
         return jnp.sum(solved(name, X, LAMS[name], 0.3).E ** 2)
 
-    run = jax.jit(jax.value_and_grad(loss))
+    gradient = jax.jit(jax.grad(loss))
     for seed in range(6):
         data = subspaces(seed, d=8, each=4, noise=0.1)[0]
-        ends = [solved(name, data * c, LAMS[name], 0.3, tol=1e-12).E for c in (0.9999, 1.0001)]
-        slope = np.diff(np.sum(np.square(ends), (1, 2)))[0] / 2e-4
-        close(np.sum(np.asarray(run(data.astype(np.float32))[1]) * data), slope, 0.05)
+        close(gradient(data.astype(np.float32)), gradient(data), 0.01)
 
 
 def test_a_slice_of_the_soak():

@@ -31,7 +31,7 @@ def summary(sol):
 @functools.cache
 def compiled(error, tol=1e-12):
     def f(X, lam, A=None, noise=None):
-        sol = jaxlrr.solve(X, lam, dictionary=A, error=error, noise=noise, tol=tol, max_iter=50_000)
+        sol = jaxlrr.solve(X, lam, dictionary=A, error=error, noise=noise, tol=tol, max_iter=10_000)
         return summary(sol) + sol.objective
 
     @jax.jit
