@@ -80,7 +80,7 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     # follows the lengths of the rows that make a direction. Float64 can afford a margin.
     rounding = 256 * norm(lengths) if M.dtype == jnp.float64 else 2 * norm(short.T * lengths, 1)
     factors = (short, s, long) if M.shape[0] <= M.shape[1] else (long.T, s, short.T)
-    svd = SVD(*factors, error + 4 * eps(M) * s, jnp.broadcast_to(eps(M) * rounding, s.shape))
+    svd = SVD(*factors, error + 8 * eps(M) * s, jnp.broadcast_to(eps(M) * rounding, s.shape))
     return svd.without(~(error < _LOST * s))
 
 

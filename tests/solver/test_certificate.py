@@ -107,6 +107,11 @@ def test_the_gap_covers_the_stretch_of_a_rotation_that_is_not_quite_orthogonal()
     assert not soak.check(problem)["false"]
 
 
+def test_the_gap_covers_the_rounding_of_a_singular_value_that_is_the_whole_objective():
+    problem = soak.generate(1821)  # A large offset, a squared error, and Z = 0.
+    assert not soak.check(problem)["false"]
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_zero_rows_among_the_others_cost_no_weak_direction(seed):
     rng = np.random.default_rng(seed)
