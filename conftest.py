@@ -3,6 +3,7 @@
 import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # One BLAS thread for each of the parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -36,3 +37,12 @@ def _unoptimised(request, monkeypatch):
     """Most programs here run once, so keep to the flags above. Real data gets the usual ones."""
     if "data" not in request.fixturenames:
         monkeypatch.setattr(_compile, "_options", lambda optimise: ())
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Each kernel is mapped into memory, and Linux aborts a process at 65,530 mappings."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
