@@ -103,3 +103,13 @@ def varying_alike(tree: T) -> T:
 def while_loop(condition: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     """``lax.while_loop``, also inside ``shard_map``."""
     return lax.while_loop(condition, lambda x: varying_alike(body(x)), varying_alike(state))
+
+
+def only_if(condition: Array, function: Callable[[T], T], value: T) -> T:
+    """``function(value) if condition else value``, with no cost unless some lane needs it.
+
+    Under ``vmap`` a ``cond`` would always run the function, so this is a loop of at most one turn.
+    """
+    if not is_traced(condition):
+        return function(value) if jax.device_get(condition) else value
+    return while_loop(lambda x: x[0], lambda x: (~x[0], function(x[1])), (condition, value))[1]

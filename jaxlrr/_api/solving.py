@@ -9,7 +9,6 @@ from jaxlrr._inputs import checks, padded
 from jaxlrr._models.closed_forms import pseudoinverse, useful_range
 from jaxlrr._models.driver import Model
 from jaxlrr._solution import Solution
-from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr._solver.problem import factorise, reduce
 from jaxlrr._types import Data, DataLike, DictionaryLike, Numbers, Scalar, ScalarLike
 
@@ -134,4 +133,4 @@ def lam_range(X: DataLike) -> tuple[Scalar, Scalar]:
 @padded
 @jit
 def _lam_range(X: Data) -> tuple[Scalar, Scalar]:
-    return useful_range(reduce(X, None, factorise(X)), ERROR_NORMS["l21"])
+    return useful_range(reduce(X, None, factorise(X)))

@@ -36,8 +36,9 @@ class Candidates(NamedTuple):
 
     Attributes:
         lams: The values tried, rising. A short table repeats its last row.
-        scores: From 0 to 1, and the least wins. For clear-cut subspaces it is their ambiguity, and
-            otherwise the share of all the candidates that are better, averaged over the criteria.
+        scores: From 0 to 1, and the least wins. For clear-cut subspaces, and with ``outliers``, it
+            is the ambiguity. Otherwise it is the share of all the candidates that are better,
+            averaged over the criteria.
     """
 
     lams: Array

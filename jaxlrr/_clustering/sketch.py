@@ -142,7 +142,7 @@ def _few_steps(splitting: Columnwise) -> Array:
 
     def step(_: int, state: tuple) -> tuple:
         T, ridge, _ = state
-        iterate = admm.second_step(splitting, T, mu, splitting.fit(T, mu, ridge))
+        iterate = admm.both_steps(splitting, T, mu, ridge)
         return admm.relaxed(iterate), iterate.first.ridge, iterate.second[0]
 
     return lax.fori_loop(0, _STEPS, step, (T, ridge, T[0]))[2]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrr._tracing import while_loop
 from jaxlrr._types import Data, PerSample
 
 
@@ -101,15 +102,37 @@ def polar(M: Array) -> Array:
     return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
 
 
-def spectral_norm(M: Array) -> Array:
-    """The largest singular value of ``M``."""
-    return gram_norm(wide(M) @ wide(M).T)
+def spectral_excess(M: Array) -> Array:
+    """The factor by which ``M`` must shrink to have no singular value above 1."""
+    return gram_excess(wide(M) @ wide(M).T)
 
 
-def gram_norm(G: Array) -> Array:
-    """The largest singular value of a matrix whose Gram matrix is ``G``."""
-    largest = jnp.linalg.svd(finite(G), compute_uv=False)[0]
-    return jnp.where(jnp.isfinite(jnp.trace(G)), jnp.sqrt(largest), jnp.nan)
+def gram_excess(G: Array) -> Array:
+    """A close upper bound on ``max(1, ||M||_2)`` for ``G = M M^T``, from a dozen products.
+
+    The Chebyshev polynomial of degree N keeps ``2 G - I`` within 1 wherever ``G`` is, and takes an
+    eigenvalue ``cosh(a)^2`` to ``cosh(2 N a)``. Each product doubles N, until the largest
+    eigenvalue is all that counts in the Frobenius norm.
+    """
+    identity = jnp.eye(len(G), dtype=G.dtype)
+
+    def doubled(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return 2 * state[0] @ state[0] - identity, 2 * state[1]
+
+    def unclear(state: tuple[Array, Array]) -> Array:
+        return (norm(state[0]) < 1e4) & (state[1] < 2 / eps(G) ** 0.5)
+
+    start = 2 * lax.stop_gradient(G) - identity, jnp.ones_like(G[0, 0])
+    T, degree = while_loop(unclear, doubled, start)
+    size = norm(T / peak(T)) * peak(T)
+    return jnp.cosh(jnp.arccosh(jnp.maximum(size, 1)) / (2 * degree))
+
+
+def exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """``a + b``, and what its rounding lost (Knuth's two-sum)."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
 
 
 def split(U: Array, M: Array) -> tuple[Array, Array]:

@@ -20,8 +20,8 @@ from jaxlrr._linalg.basics import divide, eps, finite, norm, wide
 from jaxlrr._linalg.products import exact_product
 from jaxlrr._tracing import first_order, precise, varying_alike, while_loop
 
-# A direction with a larger relative error than this is noise.
-_LOST = 0.125
+#: A direction with a larger relative error than this is noise.
+LOST = 0.125
 # Each round resolves a factor of 1 / sqrt(eps) or more, so after these only noise is left.
 _ROUNDS = 4
 
@@ -54,7 +54,7 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     """The SVD of ``M + low``, for entries of order 1. A relative error of ``slack`` is accepted."""
     rows, low = finite(wide(M)), None if low is None else finite(wide(low))
     lengths = norm(rows, 1)
-    sigma, P = _principal_axes(rows, lengths == 0)
+    sigma, P = principal_axes(rows @ rows.T)
     target = jnp.maximum(slack, 32 * eps(M))
 
     def enough() -> tuple[Array, ...]:
@@ -63,7 +63,7 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     def refine() -> tuple[Array, ...]:
         rotated, error = _rotate(P, sigma, rows, low)
         K, Q, whitener, blur = _orthonormalise(rotated, error, target)
-        left, s, right, coupling = _graded_svd(K, blur < _LOST, target)
+        left, s, right, coupling = graded_svd(K, blur < LOST, target)
         blur = jnp.sqrt(right**2 @ blur**2) + coupling
         return P @ left, s, (right @ whitener) @ Q, s * blur
 
@@ -81,7 +81,7 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     rounding = 256 * norm(lengths) if M.dtype == jnp.float64 else 2 * norm(short.T * lengths, 1)
     factors = (short, s, long) if M.shape[0] <= M.shape[1] else (long.T, s, short.T)
     svd = SVD(*factors, error + 8 * eps(M) * s, jnp.broadcast_to(eps(M) * rounding, s.shape))
-    return svd.without(~(error < _LOST * s))
+    return svd.without(~(error < LOST * s))
 
 
 def plain_svd(M: Array) -> SVD:
@@ -113,22 +113,27 @@ def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
     return SVD(U, s, Vt, error, rounding), tangent
 
 
-def _principal_axes(rows: Array, is_zero: Array) -> tuple[Array, Array]:
+def principal_axes(G: Array) -> tuple[Array, Array]:
     """The singular values, falling, and the vectors, from the Gram matrix.
 
     Zero rows come last and stay apart. Among the weak directions they would blur all that follow.
     """
-    G = rows @ rows.T
+    is_zero = jnp.diag(G) == 0
     G -= jnp.diag(jnp.where(is_zero, jnp.max(jnp.diag(G)), 0))
     squares, P = jnp.linalg.eigh(finite(G), symmetrize_input=False)
     P *= is_zero[:, None] == (jnp.arange(len(G)) < is_zero.sum())
     return jnp.sqrt(jnp.maximum(squares, 0))[::-1], P[:, ::-1]
 
 
+def rotation_error(P: Array, lengths: Array) -> Array:
+    """The length of the rounding error in each row of ``P^T M``, for rows of these lengths."""
+    return eps(P) * (1 + len(P) ** 0.5 / 4) * norm(P.T * lengths, 1)
+
+
 def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Array, Array]:
     """``P^T rows``, and the length of each row's rounding error."""
     unit = eps(rows) * (1 + len(rows) ** 0.5 / 4)
-    error = unit * norm(P.T * norm(rows, 1), 1)
+    error = rotation_error(P, norm(rows, 1))
     if rows.dtype == jnp.float64:
         return P.T @ rows, error
 
@@ -169,14 +174,14 @@ def _orthonormalise(M: Array, error: Array, target: Array) -> tuple[Array, Array
 
     def unfinished(state: tuple) -> Array:
         *_, blur, count, skew = state
-        return (count < _ROUNDS) & jnp.any((skew > target) & (blur < _LOST) | (count == 0))
+        return (count < _ROUNDS) & jnp.any((skew > target) & (blur < LOST) | (count == 0))
 
     start = identity, M, identity, error, jnp.int32(0), jnp.ones_like(error)
     K, Q, whitener, blur, _, skew = while_loop(unfinished, factorise, start)
     return K, Q, whitener, jnp.minimum(blur + skew, 1)
 
 
-def _graded_svd(K: Array, real: Array, target: Array) -> tuple[Array, Array, Array, Array]:
+def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Array, Array, Array]:
     """``K = left diag(s) right``, and each direction's relative coupling to the weaker ones."""
     index, identity = jnp.arange(len(K)), jnp.eye(len(K), dtype=K.dtype)
 

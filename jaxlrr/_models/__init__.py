@@ -1,1 +1,1 @@
-"""One file for each model or method, and the frame that runs them all."""
+"""One file for each model or method, and the `driver` that runs them all."""

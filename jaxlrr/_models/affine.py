@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import unit
+from jaxlrr._linalg.basics import exact_sum, unit
 from jaxlrr._solution import AffineSolution, Solution
 from jaxlrr._types import Data, Dictionary, PerSample
 
@@ -32,8 +32,8 @@ def with_row(
     centre = jnp.zeros_like(X[:, 0])
     if A is None:  # With a dictionary, nothing would account for the rounding of X.
         centre = lax.stop_gradient(X @ (row.samples / row.samples.sum()))
-        X, lost = _exact_sum(X, -centre[:, None] * row.samples)
-        X, low = (X, lost) if low is None else _exact_sum(X, low + lost)
+        X, lost = exact_sum(X, -centre[:, None] * row.samples)
+        X, low = (X, lost) if low is None else exact_sum(X, low + lost)
     size = unit(X if A is None else A)[0]
     A = None if A is None else jnp.vstack([A, size * row.atoms])
     low = None if low is None else jnp.pad(low, ((0, 1), (0, 0)))
@@ -44,10 +44,3 @@ def without_row(sol: Solution, centre: Array) -> AffineSolution:
     """The solution for the caller's own rows."""
     AV = sol.AV[:-1] + centre[:, None] * sol.AV[-1]
     return AffineSolution(**vars(dataclasses.replace(sol, AV=AV, E=sol.E[:-1], dual=sol.dual[:-1])))
-
-
-def _exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
-    """``a + b``, and what its rounding lost (Knuth's two-sum)."""
-    total = a + b
-    part = total - a
-    return total, (a - (total - part)) + (b - part)

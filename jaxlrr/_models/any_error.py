@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlrr._linalg.basics import divide, eps, norm, scattered
 from jaxlrr._models.projection import Projection
+from jaxlrr._solver.admm import reflected
 from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.problem import Problem
 from jaxlrr._solver.splitting import Iterate
@@ -27,7 +28,7 @@ class AnyError(Projection):
 
     def is_curved_at(self, iterate: Iterate) -> Scalar:
         """Where ``g`` is piecewise linear, its prox moves with its argument or not at all."""
-        M, t = 2 * iterate.first.blocks[1] - iterate.T[1], self.lam / iterate.mu[1]
+        M, t = reflected(iterate.T, iterate.first)[1], self.lam / iterate.mu[1]
         nudge = self._noise()
         moved = jax.jvp(lambda M: self.error.prox(M, t), (M,), (nudge,))[1]
         return (jnp.sum(moved * (nudge - moved)) > _BEND * jnp.sum(moved**2)) & (

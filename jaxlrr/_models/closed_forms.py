@@ -4,25 +4,23 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, norm, spectral_norm
+from jaxlrr._linalg.basics import directions, divide, eps, finite, gram_eigh, norm
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver.certificate import relative_gap
 from jaxlrr._solver.implicit import report_tangent
-from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.problem import Reduction
 from jaxlrr._tracing import first_order, precise
 from jaxlrr._types import Scalar
 
 
-def useful_range(data: Reduction, g: ErrorNorm) -> tuple[Scalar, Scalar]:
-    """`lam_range` for any norm. A Frobenius error never vanishes, so its range ends near there."""
+def useful_range(data: Reduction) -> tuple[Scalar, Scalar]:
+    """`jaxlrr.lam_range`."""
     data = data.at_numerical_rank()
-    U, s, Vt, *_ = data.svd
     # Z = 0 is optimal while the error's gradient at E = X is dual feasible.
-    low = 1 / spectral_norm(data.B.T @ jax.grad(g.value)(lax.stop_gradient(data.X)))
-    if g.degree == 2:
-        return low / data.data_unit / data.data_unit, 4 * (divide(1, s).max() / data.data_unit) ** 2
-    return low / data.data_unit, g.dual_of_columns(divide(U, s) @ Vt).max() / data.data_unit
+    largest = gram_eigh(data.B.T @ directions(lax.stop_gradient(data.X)))[0][-1]
+    exact = norm(divide(data.svd.Vt, data.svd.s[:, None]), 0).max()
+    ends = 1 / largest / data.data_unit, exact / data.data_unit
+    return jax.tree.map(lambda end: jnp.where(data.is_finite, end, jnp.nan), ends)
 
 
 def _closed_form(data: Reduction) -> Solution:

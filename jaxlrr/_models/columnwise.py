@@ -10,16 +10,18 @@ where ``row_ridge_i = s_i^2 / mu``. For l21, ``ridge_j`` is the least value >= 0
 ``||Y_j|| <= lam``. For Frobenius it is ``1 / (2 lam)``.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, gram_norm, norm, split
+from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm, split
 from jaxlrr._solver.problem import Point, Problem
+from jaxlrr._solver.ridges import diagonal_optimum, floored, newton
 from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
 from jaxlrr._types import Blocks, Data, PerSample, Scalar
 
 _MU = 1.5  # W and its multiplier both have singular values of order 1.
-_SWEEPS = 8  # Of the starting guess. More would save no step.
 
 
 class Columnwise(Splitting):
@@ -51,7 +53,7 @@ class Columnwise(Splitting):
 
     def fit(self, T: Blocks, mu: Array, ridge: PerSample) -> Fit:
         """Find each column's ridge. The multiplier follows from it, so it is not kept."""
-        c, row_ridge = self.misfit(T[0]), self._floored(self.s**2 / mu[0])
+        c, row_ridge = self.misfit(T[0]), floored(self.s**2 / mu[0])
         steps = self.newton_steps
         ridge = lax.fori_loop(0, steps, lambda _, ridge: self._improve(c, row_ridge, ridge), ridge)
         W = T[0] + self._top(self.s * self.multiplier(T, mu, ridge)) / mu[0]
@@ -59,7 +61,7 @@ class Columnwise(Splitting):
 
     def multiplier(self, T: Blocks, mu: Array, ridge: PerSample) -> Array:
         """The first step's ``Y``."""
-        return self.misfit(T[0]) / (self._floored(self.s**2 / mu[0]) + ridge)
+        return self.misfit(T[0]) / (floored(self.s**2 / mu[0]) + ridge)
 
     def adjoint(self, Y: Array) -> Blocks:
         """The multiplier of ``W``, for a multiplier of the constraint."""
@@ -95,11 +97,11 @@ class Columnwise(Splitting):
         (first,), _, ridge = iterate.first
         difference = self._padded(first - iterate.second[0]) * iterate.mu[0]
         Y = self.multiplier(iterate.T, iterate.mu, ridge)
-        Y += difference * self.s / self._floored(self.s**2 + 0.05 * ridge)
+        Y += difference * self.s / floored(self.s**2 + 0.05 * ridge)
         return self.error.feasible(Y, self.lam)
 
     def dual_excess(self, Y: Array) -> Scalar:
-        return gram_norm(self.s * (Y @ Y.T) * self.s.T)
+        return gram_excess(self.s * (Y @ Y.T) * self.s.T)
 
     def dual_objective(self, Y: Array) -> Scalar:
         return self.error.dual_objective(self.C, Y, self.lam)
@@ -126,30 +128,14 @@ class Columnwise(Splitting):
             return jnp.ones_like(ridge) / (2 * self.lam)
         least = 0 if self.remainder is None else self.C[-1] / self.lam
         ridge = jnp.maximum(ridge, lax.stop_gradient(least))
-        root = _newton(c, row_ridge[:, 0], ridge, 1 / self.lam, axis=0)
+        root = newton(c, row_ridge[:, 0], ridge, 1 / self.lam, axis=0)
         return jnp.where(root > least, root, least)
 
     def _guess(self) -> tuple[Array, Array, Array]:
-        """Solve with ``||S Y||_2 <= 1`` relaxed to the same bound on each row of ``S Y``.
-
-        Then ``Y = C / (row_ridge_i + ridge_j)`` and ``W_ij = row_ridge_i Y_ij / s_i``, with the
-        rows and the columns in like roles. A few sweeps with no large product land close.
-        """
-
-        def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            row_ridge, ridge = state
-            ridge = self._improve(self.C, row_ridge, ridge)
-            root = _newton(self.C, ridge, row_ridge[:, 0], self.s, axis=1)[:, None]
-            return jnp.maximum(root, self._floored(row_ridge / 10)), ridge
-
-        ridge = jnp.maximum(norm(self.C, 0) / self.lam - self.s[0] ** 2, 0)
-        row_ridge, ridge = lax.fori_loop(0, _SWEEPS, sweep, (self._floored(self.s**2), ridge))
+        """``W``, ``Y`` and the ridges of the `diagonal_optimum`."""
+        row_ridge, ridge = diagonal_optimum(self.C, self.s, self.lam, partial(self._improve, self.C))
         Y = self.C / (row_ridge + ridge)
         return self._top(divide(row_ridge, self.s) * Y), self._top(Y), ridge
-
-    def _floored(self, row_ridge: Array) -> Array:
-        """A row without a singular value is all zero, or is the remainder and has a ridge."""
-        return jnp.maximum(row_ridge, jnp.finfo(row_ridge.dtype).tiny ** 0.5)
 
     def misfit(self, W: Array) -> Array:
         return self.C - self.s * self._padded(W)
@@ -176,18 +162,3 @@ class Columnwise(Splitting):
     def _directions(self) -> Array:
         assert self.remainder is not None
         return divide(self.remainder, norm(self.remainder, 0))
-
-
-def _newton(c: Array, fixed: Array, t: Array, scale: Array, axis: int) -> Array:
-    """One Newton step in ``t`` towards ``||scale c / (fixed + t)|| = 1``, the norm along ``axis``.
-
-    The reciprocal of the norm is almost linear in ``t``, so the step is taken on that.
-    """
-    inverse = 1 / (jnp.expand_dims(fixed, 1 - axis) + jnp.expand_dims(t, axis))
-    cubes = (c * (scale * inverse)) ** 2 * inverse
-    # On a CPU, products give these two sums three times as fast as reductions do.
-    weights = jnp.stack([fixed, jnp.ones_like(fixed)])
-    moment, slope = weights @ cubes if axis == 0 else (cubes @ weights[0], cubes @ weights[1])
-    squares = moment + t * slope
-    root = t + divide(squares, slope) * (jnp.sqrt(jnp.where(squares > 0, squares, 1)) - 1)
-    return jnp.where(squares > 0, root, 0)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,15 +11,16 @@ from jax import lax
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm
-from jaxlrr._models import units
+from jaxlrr._models import passes, units
 from jaxlrr._models.affine import Row, with_row
 from jaxlrr._models.completion import completed
+from jaxlrr._models.lrr import lrr
 from jaxlrr._solution import Solution
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.norms import ErrorNorm
+from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
 from jaxlrr._solver.terms import Terms
-from jaxlrr._tracing import no_derivative, varying_alike
+from jaxlrr._tracing import no_derivative, only_if, varying_alike
 from jaxlrr._types import Data, Dictionary, Scalar
 
 
@@ -51,9 +53,48 @@ class Arguments:
 
 
 def solve(arguments: Arguments) -> Solution:
-    """Complete the data, factorise it, and run the model."""
+    """Complete the data, and run the model on it."""
     arguments = prepared(arguments)
+    if suits_passes(arguments):
+        return _path_in_passes(arguments) if arguments.lam.ndim else _passes_first(arguments)
     return (_along_path if arguments.lam.ndim else at_one_lam)(arguments, factorised(arguments))
+
+
+def suits_passes(arguments: Arguments) -> bool:
+    """Whether this is plain LRR with l21 errors, from a cold start, on long data."""
+    extras = arguments.A, arguments.noise, arguments.affine, arguments.init, *arguments.terms.each
+    is_plain = arguments.model.run is lrr and not arguments.model.no_derivative
+    is_plain &= arguments.error is ERROR_NORMS["l21"] and all(x is None for x in extras)
+    return is_plain and passes.is_long(*arguments.X.shape)
+
+
+@jax.custom_jvp
+def _passes_first(arguments: Arguments) -> Solution:
+    """The variational solver, and the ADMM if that stalls or rounds too much."""
+    sol = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
+    is_needed = passes.needs_finishing(sol.status, sol.iterations, arguments.stop)
+    return only_if(is_needed, partial(_finished, arguments), sol)
+
+
+@_passes_first.defjvp
+def _passes_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    """The derivative is the ADMM's, which the passes start at its fixed point."""
+    (arguments,) = lax.stop_gradient(primals)
+    sol = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
+    return jax.jvp(lambda arguments: _finished(arguments, sol), primals, tangents)
+
+
+def _finished(arguments: Arguments, sol: Solution) -> Solution:
+    steps_left = jnp.maximum(arguments.stop.max_iter - sol.iterations, 1)
+    stop = arguments.stop._replace(max_iter=steps_left)
+    arguments = dataclasses.replace(arguments, init=sol, stop=stop)
+    better = at_one_lam(arguments, factorised(arguments))
+    return dataclasses.replace(better, iterations=sol.iterations + better.iterations)
+
+
+@jit
+def _path_in_passes(arguments: Arguments) -> Solution:
+    return lax.map(lambda lam: _passes_first(dataclasses.replace(arguments, lam=lam)), arguments.lam)
 
 
 def prepared(arguments: Arguments) -> Arguments:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._linalg import graded
-from jaxlrr._linalg.basics import divide, eps, norm, spectral_norm, wide
+from jaxlrr._linalg.basics import divide, eps, norm, spectral_excess, wide
 from jaxlrr._linalg.matrix_functions import exact_decomposition
 from jaxlrr._models.closed_forms import pseudoinverse
 from jaxlrr._solution import Report, RobustSolution, Solution, Status
@@ -71,7 +71,7 @@ class _RobustPCA(Splitting):
         return Y if self.missing is None else Y * ~self.missing
 
     def dual_excess(self, Y: Data) -> Scalar:
-        return spectral_norm(Y)
+        return spectral_excess(Y)
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """No factorisation enters the bounds, so only the rounding of ``X`` itself counts."""

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._linalg import graded
-from jaxlrr._linalg.basics import eps, finite, norm, spectral_norm
+from jaxlrr._linalg.basics import eps, finite, norm, spectral_excess
 from jaxlrr._solver import admm
 from jaxlrr._solver.norms import nuclear_bound
 from jaxlrr._solver.problem import Point, Problem
@@ -99,7 +99,7 @@ class Penalised(Splitting):
         return _Dual(*(part / jnp.max(excess) for part in parts))
 
     def dual_excess(self, Y: Any) -> Scalar:
-        return spectral_norm(self.Vt.T @ self.plain.adjoint(Y.Y)[0] - Y.G)
+        return spectral_excess(self.Vt.T @ self.plain.adjoint(Y.Y)[0] - Y.G)
 
     def dual_objective(self, Y: Any) -> Scalar:
         return self.plain.dual_objective(Y.Y) - Y.conjugate

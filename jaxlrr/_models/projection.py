@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, norm, polar, spectral_norm, split
+from jaxlrr._linalg.basics import divide, eps, norm, polar, spectral_excess, split
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import RELAXATION, Fit, Iterate, Splitting, Start
 from jaxlrr._types import Blocks, Data, Scalar
@@ -142,7 +142,7 @@ class Projection(Splitting):
         return Y / excess
 
     def dual_excess(self, Y: Array) -> Scalar:
-        return jnp.stack(list(map(spectral_norm, self.adjoint(Y)))).max()
+        return jnp.stack(list(map(spectral_excess, self.adjoint(Y)))).max()
 
     def dual_objective(self, Y: Array) -> Scalar:
         Y, inside = Y[: len(self.X)], Y[-len(self.s) :]

@@ -43,7 +43,7 @@ class _Sparse(Columnwise):
         return self.error.feasible(Y, self.lam) / jnp.maximum(1, self._peaks(Y))
 
     def dual_excess(self, Y: Array) -> Scalar:
-        return self._peaks(Y).max()
+        return jnp.maximum(1, self._peaks(Y).max())
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """Here ``|x_i . y_j| <= 1``, so a row of ``S Y`` can be as long as ``sqrt(n)``."""

@@ -34,21 +34,37 @@ def start_from(init: Solution | None, data: Reduction) -> Point | None:
 
 
 def restored(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Solution:
-    """The solution in the caller's units, for an objective of this ``degree`` in the data."""
-    data, unit = problem.data, problem.data.data_unit
-    sol = sol if problem.centre is None else without_row(sol, problem.centre)
-    objective = times_power(sol.objective * data.Z_unit, unit, degree)
+    """The solution of the caller's own problem, for an objective of this ``degree`` in the data."""
+    data = problem.data
+    if problem.centre is not None:
+        sol = without_row(sol, problem.centre)
+    if problem.missing is not None:
+        sol = dataclasses.replace(sol, E=sol.E * ~problem.missing)
+    return in_units(sol, data.data_unit, data.dictionary_unit, data.Z_unit, problem.lam, degree, valid)
+
+
+def in_units(
+    sol: Solution,
+    unit: Scalar,
+    dictionary_unit: Scalar,
+    Z_unit: Scalar | float,
+    lam: Scalar,
+    degree: int,
+    valid: Scalar,
+) -> Solution:
+    """The solution in the caller's units, or NaN. ``lam`` is in the solver's."""
+    objective = times_power(sol.objective * Z_unit, unit, degree)
     # Near the ends of the dtype's range, numbers overflow or are flushed to zero.
     least = jnp.finfo(unit.dtype).tiny / eps(unit)
-    in_range = (jnp.minimum(unit, data.dictionary_unit) > least) & (problem.lam > 0)
+    in_range = (jnp.minimum(unit, dictionary_unit) > least) & (lam > 0)
     in_range &= (sol.objective == 0) | ((objective > 0) & (objective < jnp.inf))
     status = jnp.where(~in_range & sol.converged, int(Status.IMPRECISE), sol.status)
     sol = dataclasses.replace(
         sol,
-        W=sol.W * data.Z_unit,
-        AV=sol.AV * data.dictionary_unit,
-        E=sol.E * unit if problem.missing is None else sol.E * unit * ~problem.missing,
-        dual=sol.dual * (unit**degree / data.dictionary_unit),
+        W=sol.W * Z_unit,
+        AV=sol.AV * dictionary_unit,
+        E=sol.E * unit,
+        dual=sol.dual * (unit**degree / dictionary_unit),
         objective=objective,
         gap=jnp.where(in_range, sol.gap, jnp.inf),
         status=jnp.where(valid, status, int(Status.INVALID_INPUT)),

@@ -53,8 +53,7 @@ def step(splitting: Splitting, stop: Stop, state: State) -> tuple[State, Scalar]
     """One iteration. Also gives how far it moved ``T``, relative to its size."""
     T, mu = state.history.iterate, state.mu
     moved = splitting.inner_steps(T, mu, state.iterate)
-    first = splitting.fit(moved, mu, state.iterate.first.ridge)
-    iterate = second_step(splitting, moved, mu, first)
+    iterate = both_steps(splitting, moved, mu, state.iterate.first.ridge)
 
     change = residual(iterate)
     if moved is not T:  # The acceleration takes the inner steps as a part of this one.
@@ -73,6 +72,11 @@ def step(splitting: Splitting, stop: Stop, state: State) -> tuple[State, Scalar]
         state = state._replace(review=(review := state.review.one_step_later()))
         state = lax.cond(review.is_due, partial(_update_mu, splitting, stop), lambda x: x, state)
     return state, divide(size, norm(jnp.sqrt(mu) * jnp.stack([norm(x) for x in moved])))
+
+
+def both_steps(splitting: Splitting, T: Blocks, mu: Array, ridge: Any) -> Iterate:
+    """``first = fit(T)``, and the second step from that."""
+    return second_step(splitting, T, mu, splitting.fit(T, mu, ridge))
 
 
 def second_step(splitting: Splitting, T: Blocks, mu: Array, first: Fit) -> Iterate:
@@ -99,7 +103,7 @@ def residual(iterate: Iterate) -> Blocks:
 def init(splitting: Splitting, start: Start) -> State:
     """The state before the first step. Its iterate is zero, so no step is compiled for it."""
     T, mu, ridge, memory = start
-    shapes = jax.eval_shape(lambda: second_step(splitting, T, mu, splitting.fit(T, mu, ridge)))
+    shapes = jax.eval_shape(partial(both_steps, splitting), T, mu, ridge)
     zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     iterate = zero._replace(first=zero.first._replace(ridge=ridge))
     review = first_review(T, splitting.multipliers_drift) if splitting.has_many_scales else None
@@ -111,8 +115,7 @@ def init(splitting: Splitting, start: Start) -> State:
 
 def at_start(splitting: Splitting, state: State) -> Iterate:
     """The true iterate of a state that `init` gave."""
-    T, mu = state.history.iterate, state.mu
-    return second_step(splitting, T, mu, splitting.fit(T, mu, state.iterate.first.ridge))
+    return both_steps(splitting, state.history.iterate, state.mu, state.iterate.first.ridge)
 
 
 def measure(

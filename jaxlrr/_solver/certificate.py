@@ -52,13 +52,16 @@ def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certif
         return Certificate(best, upper, jnp.ones_like(upper), unknown), unknown
 
     Y = splitting.dual_point(iterate)
-    excess = jnp.maximum(1, splitting.dual_excess(Y))
+    excess = splitting.dual_excess(Y)
     lower = splitting.dual_objective(jax.tree.map(lambda part: part / excess, Y))
 
     gap, rounding = relative_gap(upper, lower), divide(splitting.rounding(iterate, upper), upper)
-    # No step reduces the rounding. If it alone is too large, stop as if there were none.
-    error = jnp.where(rounding < 0.9 * tol, gap + rounding, gap)
-    return Certificate(best, upper, excess, gap + rounding), error
+    return Certificate(best, upper, excess, gap + rounding), unrounded(gap, rounding, tol)
+
+
+def unrounded(gap: Scalar, rounding: Scalar, tol: Scalar) -> Scalar:
+    """No step reduces the rounding. If it alone is too large, stop as if there were none."""
+    return jnp.where(rounding < 0.9 * tol, gap + rounding, gap)
 
 
 def solution_of(splitting: Splitting, iterate: Iterate, certificate: Certificate) -> Point:

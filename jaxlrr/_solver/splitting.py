@@ -121,7 +121,7 @@ class Splitting(abc.ABC):
 
     @abc.abstractmethod
     def dual_excess(self, Y: Array) -> Scalar:
-        """The factor by which ``Y`` must shrink to meet the regulariser's dual constraint."""
+        """The factor, 1 or more, by which ``Y`` must shrink to meet the dual's constraint."""
 
     def dual_point(self, iterate: Iterate) -> Array:
         """A multiplier within the constraint that the error norm puts on the dual."""

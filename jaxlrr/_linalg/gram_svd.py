@@ -1,0 +1,58 @@
+"""The left half of an SVD from sums over the columns, for a matrix that is seen only in blocks.
+
+A plain Gram matrix loses the directions below ``sqrt(eps)`` times the strongest. That of rows which
+are already nearly orthogonal loses none, since each entry rounds on the scale of its own two rows.
+So the rows are rotated to a guess at the axes, and their Gram matrix improves the guess.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._linalg.basics import divide, eps, finite, norm
+from jaxlrr._linalg.svd import LOST, graded_svd, principal_axes, rotation_error
+
+# The cosines between rows are known to this many eps.
+_COSINES = 8
+
+
+class Axes(NamedTuple):
+    """``X = U diag(s) V^T``, without ``V``. Past the rank, ``s`` is zero."""
+
+    U: Array
+    s: Array
+    error: Array  # The length of what the factors miss of X, in each direction.
+    is_rough: Array  # Whether another pass would reduce that.
+
+
+def gram(X: Array, U: Array) -> Array:
+    """The Gram matrix of the rows of ``U^T X``."""
+    rows = U.T @ X
+    return rows @ rows.T
+
+
+@jit_unoptimised
+def guessed(G: Array) -> Axes:
+    """Axes to start from, for the plain Gram matrix of some of the columns."""
+    s, U = principal_axes(G)
+    return Axes(U, s, s, jnp.array(True))
+
+
+@jit_unoptimised
+def refined(U: Array, G: Array) -> Axes:
+    """The axes of ``X``, for ``G = gram(X, U)``."""
+    lengths = jnp.sqrt(jnp.diag(G))
+    cosines = jnp.where(jnp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
+    squares, vectors = jnp.linalg.eigh(finite(cosines), symmetrize_input=False)
+    squares = jnp.maximum(squares, eps(G))
+    K = lengths[:, None] * vectors * jnp.sqrt(squares)  # So that G = K K^T.
+
+    rounding = rotation_error(U, norm(U @ K, 1))
+    left, s, right, coupling = graded_svd(K, rounding < LOST * lengths, 32 * eps(G))
+    rounding = norm(left.T * rounding, 1) + _COSINES * eps(G) * s
+    skew = s * jnp.minimum(_COSINES * eps(G) * (right**2 @ (1 / squares)), 1)
+    error = rounding + skew + s * coupling
+    is_real = error < LOST * s
+    return Axes(U @ left, s * is_real, error + s * ~is_real, jnp.any(skew > 4 * rounding))
