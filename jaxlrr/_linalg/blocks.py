@@ -1,7 +1,7 @@
 """Visit the columns of a long matrix in blocks, so that no temporary is as large as the matrix."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -14,8 +14,9 @@ from jaxlrr._tracing import varying_alike
 
 T = TypeVar("T")
 
-# A CPU wants a block to stay in its cache, and an accelerator wants few and large operations.
-_CPU_COLUMNS, _OTHER_COLUMNS = 2**12, 2**15
+# A CPU wants a block to stay in its cache, which rows of a power of two would share badly. An
+# accelerator wants few and large operations.
+_CPU_COLUMNS, _OTHER_COLUMNS = 4000, 2**15
 
 
 def summed(function: Callable[[Array], T], X: Array) -> T:
@@ -39,25 +40,30 @@ def summed(function: Callable[[Array], T], X: Array) -> T:
     return _by_platform(run)
 
 
-def mapped(function: Callable[[Array], T], X: Array) -> T:
-    """``function(X)``, for a function that treats each column alone and keeps that axis last."""
+def mapped(
+    function: Callable[[Array], Sequence[Array]], X: Array, axes: Sequence[int]
+) -> list[Array]:
+    """``function(X)``, if that treats each column alone. Its results have those along ``axes``."""
+    shapes = jax.eval_shape(function, X[:, :1])
 
-    def run(columns: int) -> T:
+    def with_columns(i: int, *sizes: int) -> tuple[int, ...]:
+        return *shapes[i].shape[: axes[i]], *sizes, *shapes[i].shape[axes[i] + 1 :]
+
+    def run(columns: int) -> list[Array]:
         strips, width, count = _strips(X, columns)
 
-        def fill(i: Array, results: T) -> T:
-            block = lax.dynamic_slice_in_dim(strips, i * width, width, 2)
+        def fill(j: Array, results: list[Array]) -> list[Array]:
+            block = lax.dynamic_slice_in_dim(strips, j * width, width, 2)
+            parts = function(block.reshape(len(X), -1))
+            parts = [x.reshape(with_columns(i, -1, width)) for i, x in enumerate(parts)]
+            return [
+                lax.dynamic_update_slice_in_dim(whole, part, j * width, axis + 1)
+                for whole, part, axis in zip(results, parts, axes, strict=True)
+            ]
 
-            def write(whole: Array, part: Array) -> Array:
-                part = part.reshape(*whole.shape[:-1], width)
-                return lax.dynamic_update_slice_in_dim(whole, part, i * width, whole.ndim - 1)
-
-            return jax.tree.map(write, results, function(block.reshape(len(X), -1)))
-
-        shapes = jax.eval_shape(function, X[:, :1])
-        zero = jax.tree.map(lambda x: jnp.zeros(x.shape[:-1] + strips.shape[1:], x.dtype), shapes)
+        zero = [jnp.zeros(with_columns(i, *strips.shape[1:]), x.dtype) for i, x in enumerate(shapes)]
         results = lax.fori_loop(0, count, fill, varying_alike((zero, X))[0])
-        return jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1), results)
+        return [x.reshape(with_columns(i, -1)) for i, x in enumerate(results)]
 
     return _by_platform(run)
 
@@ -68,8 +74,7 @@ def _strips(X: Array, columns: int) -> tuple[Array, int, int]:
     A block takes columns from every strip, so a matrix that is split over the devices stays so.
     """
     strips = X.reshape(len(X), math.gcd(X.shape[1], jax.device_count()), -1)
-    count = -(-strips.shape[2] // columns)
-    return strips, -(-strips.shape[2] // count), count
+    return strips, min(columns, strips.shape[2]), -(-strips.shape[2] // columns)
 
 
 def _by_platform(run: Callable[[int], T]) -> T:

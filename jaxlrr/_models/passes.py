@@ -1,15 +1,16 @@
 """The variational solver on a long matrix in memory, with the whole `Solution` at its end."""
 
+import dataclasses
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg import blocks
-from jaxlrr._linalg.basics import divide, finite, norm, unit
+from jaxlrr._linalg.basics import divide, finite, unit
 from jaxlrr._models import units
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver import variational
@@ -63,15 +64,16 @@ def in_passes(X: Data, lam: Scalar, stop: Stop) -> Solution:
     rotation, m = variational.rotation_of(axes, state.structure), state.structure.m
     to_W = variational.factor_of(axes, state.structure) * jnp.sqrt(m)
 
-    def results(block: Data) -> tuple[Array, Data, Data]:
-        Y, t = variational.multipliers(block / size, rotation, m, lam)
-        dual = rotation @ Y
-        return to_W @ Y, dual * t, dual / (state.excess * jnp.maximum(1, norm(Y, 0) / lam))
+    def solution(X: Data) -> Solution:
+        Y, t, (yy, *_) = variational.multipliers(X / size, rotation, m, lam)
+        V, dual = (X / size).T @ divide(axes.U, axes.s), rotation @ Y
+        E, dual = dual * t, dual / (state.excess * jnp.maximum(1, jnp.sqrt(yy) / lam))
+        sol = Solution(V, to_W @ Y, axes.U * axes.s, E, dual, *state.report)
+        return units.in_units(sol, size, size, 1.0, lam, 0, valid)
 
-    W, E, dual = blocks.mapped(results, X)
-    V = X.T @ (divide(axes.U, axes.s) / size)
-    sol = Solution(V, W, axes.U * axes.s, E, dual, *state.report)
-    return units.in_units(sol, size, size, 1.0, lam, 0, valid)
+    per_sample = attrgetter("V", "W", "E", "dual")
+    V, W, E, dual = blocks.mapped(lambda block: per_sample(solution(block)), X, axes=(0, 1, 1, 1))
+    return dataclasses.replace(solution(X[:, :1]), V=V, W=W, E=E, dual=dual)
 
 
 @jit

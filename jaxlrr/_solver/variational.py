@@ -94,11 +94,12 @@ def minimise(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, State]:
     return axes, columns.repeat(unfinished, one_pass, start)
 
 
-def multipliers(X: Data, rotation: Array, m: Array, lam: Scalar) -> tuple[Array, PerSample]:
-    """``Y`` in the eigenvectors of ``M``, and the ridges."""
+def multipliers(X: Data, rotation: Array, m: Array, lam: Scalar) -> tuple[Array, PerSample, Array]:
+    """``Y`` in the eigenvectors of ``M``, the ridges, and ``y^T M^p y`` for p = 0, 1 and 2."""
     c = rotation.T @ X
     t = ridges(c, m, lam)
-    return c / (floored(m)[:, None] + t), t
+    Y = c / (floored(m)[:, None] + t)
+    return Y, t, jnp.stack([jnp.ones_like(m), m, m * m]) @ (Y * Y)
 
 
 def rotation_of(axes: Axes, structure: Structure) -> Array:
@@ -112,14 +113,16 @@ def factor_of(axes: Axes, structure: Structure) -> Array:
 
 
 def _sums(X: Data, rotation: Array, m: Array, lam: Scalar) -> Sums:
-    Y, t = multipliers(X, rotation, m, lam)
-    energies, squares = jnp.stack([m, jnp.ones_like(m)]) @ (Y * Y)
-    lengths, products = jnp.sqrt(squares), energies + t * squares
+    Y, t, (yy, yMy, yMMy) = multipliers(X, rotation, m, lam)
     # A ridge that is a little short leaves y a little too long for the dual.
-    shrink = 1 / jnp.maximum(1, lengths / lam)
-    feasible, sizes = Y * shrink, jnp.sqrt(jnp.ones_like(X[:, 0]) @ (X * X))
-    upper, lower = jnp.sum(energies / 2 + lam * t * lengths), jnp.sum(products * shrink)
-    return Sums(upper, lower, feasible @ feasible.T, sizes.sum(), jnp.sum(sizes > 0, dtype=X.dtype))
+    shrink = 1 / jnp.maximum(1, jnp.sqrt(yy) / lam)
+    return Sums(
+        upper=jnp.sum(yMy / 2 + lam * t * jnp.sqrt(yy)),
+        lower=jnp.sum((yMy + t * yy) * shrink),
+        YYt=(Y * shrink) @ (Y * shrink).T,
+        lengths=jnp.sum(jnp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
+        count=jnp.sum(yy > 0, dtype=X.dtype),
+    )
 
 
 @jit_unoptimised
