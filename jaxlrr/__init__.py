@@ -3,6 +3,7 @@
 from jaxlrr import alm, datasets, io, losses, metrics, models, penalties, prox
 from jaxlrr._api.affinities import affinity, relaxed_affinity
 from jaxlrr._api.clustering import cluster
+from jaxlrr._api.fitting import FittedModel, fit
 from jaxlrr._api.graphs import estimate_k, outlier_scores, spectral_clustering
 from jaxlrr._api.kernels import kernel_features
 from jaxlrr._api.outliers import find_outliers
@@ -16,6 +17,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Clustering",
+    "FittedModel",
     "Outliers",
     "Penalty",
     "Solution",
@@ -26,6 +28,7 @@ __all__ = [
     "datasets",
     "estimate_k",
     "find_outliers",
+    "fit",
     "io",
     "kernel_features",
     "lam_range",

@@ -89,7 +89,7 @@ def detect(
     factors = driver.factorised(ready)
 
     def solve(lam: Scalar) -> tuple[Solution, PerSample]:
-        sol = driver.at_one_lam(dataclasses.replace(ready, lam=lam), factors)
+        sol = driver.solve_prepared(dataclasses.replace(ready, lam=lam), factors)
         return sol, _errors(sol.E, solved.X, present, scales, equal, is_gaussian)
 
     lam, scores = arguments.lam, None

@@ -92,7 +92,7 @@ def run(
     )
     rule = given.flagged, given.threshold
     embedded = segment.embed(sol, solved.X, is_gaussian, *rule, own_dictionary=arguments.A is None)
-    if papers:
+    if papers and len(samples.order) <= segment.HUGE:
         width = width_for(max_k)
         labels = segment.papers_labels(
             samples.order, embedded, k, given.key, plan=plan, width=width

@@ -1,5 +1,6 @@
 """Labels and outlier scores for new samples."""
 
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -12,14 +13,13 @@ from jaxlrr._clustering.features import error_lengths, features_of, is_kind, wit
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._clustering.plan import Choice
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import directions, divide, lengths, norm, peak
+from jaxlrr._linalg.basics import directions, divide, lengths, norm, peak, unit
 from jaxlrr._linalg.svd import plain_svd
-from jaxlrr._models.columnwise import Columnwise
 from jaxlrr._models.completion import completed_from
-from jaxlrr._models.units import rescaled
+from jaxlrr._models.units import rescaled, times_power
 from jaxlrr._solution import DenseSolution, Solution
 from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
-from jaxlrr._solver.problem import Problem, factorise, reduce
+from jaxlrr._solver.ridges import Structure, ridges
 from jaxlrr._types import PerSample, Scalar
 
 # New samples are compared with at most this many of the clustered ones, in blocks, which bounds
@@ -114,7 +114,7 @@ def _error_lengths(
 
     ``||W||_*`` is the least ``(||P^-1 W||_F^2 + ||P||_F^2) / 2``, reached at
     ``P = (W W^T)^(1/4)``. With ``P`` fixed, each column solves
-    ``min ||u||^2 / 2 + lam g(x - A V P u)``, which is the solver's own first step from zero, and
+    ``min ||u||^2 / 2 + lam g(x - A V P u)``, which is a pass of the variational solver, and
     gives a fitted sample its own error back.
 
     An inlier beyond the few fitted samples of its subspace needs a long ``w = P u``, and so is
@@ -122,19 +122,15 @@ def _error_lengths(
     """
     if error.entrywise:  # That step needs a norm that rotation leaves alone.
         error, lam = ERROR_NORMS["l21"], lengths(sol.dual).max()
-    A = sol.AV @ P
-    reduction = reduce(X, A, factorise(X, A)).at_numerical_rank()
-    lam = lam * (reduction.data_unit / reduction.Z_unit**2)
-    lam = lam * reduction.data_unit if error.degree == 2 else lam
-    zero, mu = jnp.zeros((len(reduction.svd.s), X.shape[1]), X.dtype), jnp.ones(1, X.dtype)
+    size = unit(sol.AV)[0]
+    A = sol.AV @ P / size
+    structure, lam = Structure.of(A), times_power(lam, size, error.degree)
+    to_w = P @ (A.T @ structure.R)
 
     def step(lams: Array, _: None) -> tuple[Array, Array]:
-        splitting = Columnwise(Problem(reduction, lams, None, error))
-        splitting.newton_steps = 40
-        (u,), _, ridge = splitting.fit((zero,), mu, jnp.zeros_like(X[0]))
-        w = (P @ reduction.svd.Vt.T) @ u * reduction.Z_unit
-        E = ridge * splitting.multiplier((zero,), mu, ridge)
-        return lam * (1 + norm(w, 0) ** 2), lengths(E) * reduction.data_unit
+        find = partial(ridges, lam=lams) if error.degree == 1 else lambda c, m: 1 / (2 * lams)
+        y, E = structure.regress(X / size, find)
+        return lam * (1 + norm(to_w @ y, 0) ** 2), lengths(E) * size
 
     held, *_, adapted = lax.scan(step, jnp.full_like(X[0], lam), length=4)[1]
     return held, adapted

@@ -21,6 +21,10 @@ from jaxlrr._types import PerSample, Scalar
 
 # The samples that are no nodes of the graph are labelled this many at a time, to bound the memory.
 _BLOCK = 1024
+#: Past this many samples, tying each to all the nodes would take longer than the solve.
+HUGE = 2**17
+# So they are screened with this many nodes, and settled if one cluster has this share of the votes.
+_SCREEN, _NEARLY_ALL = 256, 0.9
 
 
 class Embedded(NamedTuple):
@@ -84,18 +88,54 @@ def all_labels(
     *,
     shape: graph.Shape,
 ) -> PerSample:
-    """The nodes keep their labels. Any other sample lands among the nodes that it is tied to."""
-    rows, nodes = embedded.rows, embedded.rows[samples.nodes]
-
-    def label_block(i: Array, labels: Array) -> Array:
-        block = lax.dynamic_slice_in_dim(rows, i * _BLOCK, _BLOCK)
-        points = graph.averaged(graph.cosines(block, nodes, signed), cut.points, neighbours, shape)
-        size = norm(cut.points) / len(nodes) ** 0.5  # Averaging shortens them.
-        found = nearest_centre(divide(points, norm(points, 1)[:, None]) * size, cut.centres, cut.k)
-        return lax.dynamic_update_slice_in_dim(labels, found, i * _BLOCK, 0)
-
-    labels = jnp.zeros_like(embedded.unlabelled, jnp.int32)
-    if len(nodes) < len(rows):
-        labels = lax.fori_loop(0, -(-len(rows) // _BLOCK), label_block, labels)
+    """The nodes keep their labels, and the other samples follow them."""
+    rows, labels = embedded.rows, jnp.zeros_like(embedded.unlabelled, jnp.int32)
+    if len(samples.nodes) < len(rows):
+        nodes, screen = rows[samples.nodes], len(rows) > HUGE
+        labels = followers(rows, nodes, cut, neighbours, signed, shape, screen)
     labels = labels.at[samples.nodes].set(cut.labels)
     return renumbered(jnp.where(embedded.unlabelled, -1, labels), shape.width)
+
+
+def followers(
+    rows: Rows,
+    nodes: Array,
+    cut: Cut,
+    neighbours: Scalar,
+    signed: Scalar,
+    shape: graph.Shape,
+    screen: bool,
+) -> PerSample:
+    """Each sample lands among the nodes that it is tied to, and joins the nearest centre there.
+
+    With ``screen``, a few of the nodes first settle the samples whose cluster is beyond doubt.
+    """
+    n, labels = len(rows), jnp.full_like(rows[:, 0], -1, jnp.int32)
+    if screen:
+        labels = _beyond_doubt(rows, nodes, cut.labels, signed, shape)
+    doubtful = jnp.nonzero(labels < 0, size=n + _BLOCK, fill_value=n)[0] if screen else None
+
+    def label_block(i: Array, labels: Array) -> Array:
+        block = i * _BLOCK + jnp.arange(_BLOCK)
+        block = block if doubtful is None else doubtful[block]
+        cosines = graph.cosines(rows[block], nodes, signed)
+        points = graph.averaged(cosines, cut.points, neighbours, shape)
+        size = norm(cut.points) / len(nodes) ** 0.5  # Averaging shortens them.
+        found = nearest_centre(divide(points, norm(points, 1)[:, None]) * size, cut.centres, cut.k)
+        return labels.at[block].set(found, mode="drop")
+
+    return lax.fori_loop(0, -(-jnp.sum(labels < 0) // _BLOCK), label_block, labels)
+
+
+def _beyond_doubt(
+    rows: Rows, nodes: Array, labels: Array, signed: Scalar, shape: graph.Shape
+) -> PerSample:
+    """The cluster that has nearly all of a sample's affinity to some of the nodes, or else -1."""
+    some = jnp.argsort(labels)[:: max(len(nodes) // _SCREEN, 1)]  # Each cluster gets its share.
+    members = (labels[some, None] == jnp.arange(shape.width)).astype(jnp.float32)
+
+    def vote(row: Array) -> Array:
+        votes = graph.cosines(row, nodes[some], signed) ** shape.power @ members
+        return jnp.where(votes.max() > _NEARLY_ALL * votes.sum(), votes.argmax(), -1)
+
+    return lax.map(vote, rows, batch_size=_BLOCK).astype(jnp.int32)

@@ -54,13 +54,18 @@ class Arguments:
 
 def solve(arguments: Arguments) -> Solution:
     """Complete the data, and run the model on it."""
-    arguments = prepared(arguments)
-    if suits_passes(arguments):
+    return solve_prepared(prepared(arguments))
+
+
+def solve_prepared(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
+    """Run the model on `prepared` arguments, which may be `factorised` already."""
+    if _suits_passes(arguments):
         return _path_in_passes(arguments) if arguments.lam.ndim else _passes_first(arguments)
-    return (_along_path if arguments.lam.ndim else at_one_lam)(arguments, factorised(arguments))
+    factors = factors or factorised(arguments)
+    return (_along_path if arguments.lam.ndim else _at_one_lam)(arguments, factors)
 
 
-def suits_passes(arguments: Arguments) -> bool:
+def _suits_passes(arguments: Arguments) -> bool:
     """Whether this is plain LRR with l21 errors, from a cold start, on long data."""
     extras = arguments.A, arguments.noise, arguments.affine, arguments.init, *arguments.terms.each
     is_plain = arguments.model.run is lrr and not arguments.model.no_derivative
@@ -88,7 +93,7 @@ def _finished(arguments: Arguments, sol: Solution) -> Solution:
     steps_left = jnp.maximum(arguments.stop.max_iter - sol.iterations, 1)
     stop = arguments.stop._replace(max_iter=steps_left)
     arguments = dataclasses.replace(arguments, init=sol, stop=stop)
-    better = at_one_lam(arguments, factorised(arguments))
+    better = _at_one_lam(arguments, factorised(arguments))
     return dataclasses.replace(better, iterations=sol.iterations + better.iterations)
 
 
@@ -120,8 +125,7 @@ def without_gaps(arguments: Arguments) -> Arguments:
 
 
 @jit
-def at_one_lam(arguments: Arguments, factors: Factorisation) -> Solution:
-    """Run the model on `prepared` arguments."""
+def _at_one_lam(arguments: Arguments, factors: Factorisation) -> Solution:
     data = reduce(arguments.X, arguments.A, factors)
     return _run(arguments, data, arguments.lam, units.start_from(arguments.init, data))[0]
 

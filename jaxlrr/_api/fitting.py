@@ -1,0 +1,181 @@
+"""`fit`: LRR on data that does not fit in memory."""
+
+import dataclasses
+from typing import Annotated, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlrr._api.arguments import check_arguments, solve_checked
+from jaxlrr._api.progress import reporter
+from jaxlrr._clustering.embedding import quarter_root
+from jaxlrr._clustering.loops import Progress
+from jaxlrr._compile import jit, jit_unoptimised
+from jaxlrr._inputs import checks, padded
+from jaxlrr._inputs.hosts import Hosts
+from jaxlrr._inputs.sources import Source, Survey
+from jaxlrr._linalg.basics import divide, norm, unit
+from jaxlrr._linalg.gram_svd import Axes
+from jaxlrr._models.streamed import Streamed
+from jaxlrr._records import record
+from jaxlrr._solution import Solution, Status
+from jaxlrr._solver import variational
+from jaxlrr._solver.loop import Stop
+from jaxlrr._solver.ridges import Structure, smooth_ridges
+from jaxlrr._types import DataLike, Scalar, ScalarLike
+
+# Up to this many samples, and entries, are kept from the first pass.
+_SAMPLES, _ENTRIES = 2**13, 2**25
+# The solver holds some twenty matrices of d x d: 20 GB in float32 at this size.
+_FEATURES = 2**14
+# Most problems take under ten passes.
+_PASSES = 200
+
+NewSamples = Annotated[Array, "_ q"]
+
+
+class Split(NamedTuple):
+    """``X = corrected + E``."""
+
+    corrected: NewSamples
+    E: NewSamples
+
+
+@record
+class FittedModel:
+    """The result of `fit`. It holds O(d r) numbers, however many samples there were.
+
+    Attributes:
+        lam: The weight of the error.
+        objective: ``||Z||_* + lam ||E||_{2,1}`` over all the samples, or a little more.
+        gap: The relative duality gap, with a bound on rounding, as in a `Solution`.
+        iterations: The number of steps taken. On long data, each is a pass over it.
+        status: A `Status`.
+    """
+
+    lam: Scalar
+    objective: Scalar
+    gap: Scalar
+    iterations: Scalar
+    status: Scalar
+    _unit: Scalar = dataclasses.field(repr=False)
+    _structure: Structure = dataclasses.field(repr=False)  # M, for the data in that unit.
+    _embedding: Array = dataclasses.field(repr=False)  # X^T times it is the samples' embedding.
+
+    @property
+    def converged(self) -> Array:
+        """Whether ``gap`` is within ``tol``."""
+        return self.status == int(Status.CONVERGED)
+
+    def split(self, X: DataLike) -> tuple[Array, Array]:
+        """``corrected, E``, which sum to ``X``, for any columns: fitted samples or new ones.
+
+        The fitted samples get their columns of ``X Z`` and ``E``. It works under ``jit`` and
+        ``vmap``, and is differentiable in ``X``.
+        """
+        X, d = checks.matrix("X", X, self.lam.dtype), len(self._embedding)
+        if len(X) != d:
+            raise ValueError(
+                f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
+            )
+        corrected, E = _split(X, self)
+        return corrected, E
+
+
+def fit(
+    source: Any,
+    lam: ScalarLike,
+    *,
+    samples: str = "columns",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    distributed: bool = True,
+    progress: bool | Progress = False,
+) -> FittedModel:
+    """Solve the problem of ``solve(X, lam)`` in a few passes, with a block in memory at a time.
+
+    It reads its data in Python, so it does not run under ``jit``, ``vmap`` or ``grad``.
+
+    Args:
+        source: The d x n data: an array, a memory map, an HDF5 dataset or a sparse matrix. Or a
+            function of no arguments that yields it in blocks of columns, of any widths. That is
+            called once for each pass, and must give the same samples each time.
+        lam: The weight of the l21 error. For the same effect, it must fall as 1 / n.
+        samples: ``"rows"`` if the source, or each block, is n x d.
+        tol: The relative duality gap to reach, as in `solve`.
+        max_iter: The most steps: 200 passes by default. Two or three more prepare them.
+        distributed: Under ``jax.distributed``, every process calls `fit` with its own samples, and
+            gets the model of them all. With ``False``, this process fits its own alone.
+        progress: As in `cluster`.
+
+    >>> model = fit(lambda: ([[1.0, 2.0], [0.0, 0.0]] for _ in range(3)), lam=1.0)
+    >>> corrected, E = model.split([[3.0], [0.0]])
+    >>> bool(model.converged), corrected.round(2).ravel().tolist()
+    (True, [3.0, 0.0])
+    """
+    checks.positive("lam", lam, None)
+    hosts = Hosts(alone=not checks.boolean("distributed", distributed) or jax.process_count() == 1)
+    with reporter(progress) as report:
+        blocks = hosts.together(lambda: Source(source, samples))
+        survey = hosts.together(lambda: surveyed(blocks, report))
+        return fit_surveyed(blocks, survey, lam, tol, max_iter, hosts, report)
+
+
+def surveyed(source: Source, progress: Progress, most: int = _SAMPLES) -> Survey:
+    """The first pass."""
+    progress("Pass 1", 0, 1)
+    survey = source.survey(lambda d: max(min(most, _ENTRIES // d), 1))
+    progress("Pass 1", 1, 1)
+    return survey
+
+
+def fit_surveyed(
+    source: Source,
+    survey: Survey,
+    lam: ScalarLike,
+    tol: float | None,
+    max_iter: int | None,
+    hosts: Hosts,
+    progress: Progress,
+) -> FittedModel:
+    """The rest of `fit`."""
+    checked = check_arguments(survey.sample, lam, tol=tol, max_iter=max_iter)
+    if hosts.alone and survey.n == survey.sample.shape[1]:  # It is all in memory after all.
+        return _from_solution(solve_checked(checked), checked.lam)
+    columns = Streamed(source, survey, hosts, progress)
+    if (d := len(survey.sample)) > _FEATURES:
+        raise ValueError(
+            f"source has {d:,} features and {columns.n:,} samples, but fit takes up to "
+            f"{_FEATURES:,} features: reduce them or, if those are the samples, pass samples="
+        )
+    stop = Stop(checked.stop.tol, np.int32(_PASSES) if max_iter is None else checked.stop.max_iter)
+    lam, stop = hosts.agreed((checked.lam, stop))
+    axes, state = variational.minimise(columns, lam * columns.unit, stop)
+    return _from_passes(axes, state, lam, columns.unit)
+
+
+@jit_unoptimised
+def _from_passes(axes: Axes, state: variational.State, lam: Scalar, size: Scalar) -> FittedModel:
+    structure = Structure(axes.U @ state.structure.R, state.structure.m)
+    embedding = divide(axes.U, axes.s) @ variational.factor_of(axes, state.structure)
+    return FittedModel(lam, *state.report, size, structure, embedding)
+
+
+@jit_unoptimised
+def _from_solution(sol: Solution, lam: Scalar) -> FittedModel:
+    """At the optimum, ``Q = (W W^T)^(1/2)``."""
+    size = unit(sol.AV)[0]
+    B, F, report = sol.AV / size, quarter_root(sol.W), (sol.gap, sol.iterations, sol.status)
+    embedding = divide(B, norm(B, 0) ** 2) @ F
+    return FittedModel(lam, sol.objective, *report, size, Structure.of(B @ F), embedding)
+
+
+@padded
+@jit
+def _split(X: NewSamples, model: Any) -> Split:
+    lam = model.lam * model._unit
+    E = model._structure.regress(X / model._unit, lambda c, m: smooth_ridges(c, m, lam))[1]
+    E = jnp.where(jnp.isfinite(X).all(0), E * model._unit, jnp.nan)
+    return Split(X - E, E)

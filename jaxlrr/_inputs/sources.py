@@ -1,0 +1,133 @@
+"""Data that need not fit in memory, as checked blocks of columns that can be read many times."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlrr._inputs import checks
+from jaxlrr._inputs.containers import as_array
+from jaxlrr._tracing import is_traced
+
+#: A function that yields blocks of columns, each time that it is called.
+Reader = Callable[[], Iterable[Any]]
+
+# A block has about this many entries, whatever the source gives, so one program serves them all.
+_ENTRIES = 2**21
+# Multiples of the golden ratio spread evenly between 0 and 1, whatever period the data has.
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Survey(NamedTuple):
+    """What a first pass finds."""
+
+    n: int
+    peak: float  # The largest entry.
+    sample: np.ndarray  # Columns from all over the data, in their order. All, if they are few.
+
+
+class Source:
+    """An array of any kind, or a `Reader`, with its samples in ``"columns"`` or in ``"rows"``."""
+
+    def __init__(self, source: Any, samples: str = "columns") -> None:
+        self._in_rows = checks.option("samples", samples, ("columns", "rows")) == "rows"
+        self._reader = _reader(source, self._in_rows)
+        self._first: np.ndarray | None = None  # A column with the height and the dtype of all.
+        self._fingerprint: tuple[int, int] | None = None
+
+    def survey(self, size: Callable[[int], int]) -> Survey:
+        """Count the samples, and draw ``size(d)`` of them."""
+        n, peak, bar = 0, 0.0, 1.0
+        columns, tickets = [], np.zeros(0)
+        for block, count in self.blocks():
+            new = np.arange(n, n + count) * _GOLDEN % 1
+            columns.append(block[:, :count][:, new <= bar])
+            tickets = np.append(tickets, new[new <= bar])
+            n, peak, wanted = n + count, max(peak, block.max(), -block.min()), size(len(block))
+            if len(tickets) > 2 * wanted:
+                bar = np.sort(tickets)[wanted - 1]
+                columns, tickets = [np.hstack(columns)[:, tickets <= bar]], tickets[tickets <= bar]
+        if n == 0:
+            raise ValueError("source is empty: it gave no samples")
+        drawn = np.sort(np.argsort(tickets)[:wanted])
+        return Survey(n, float(peak), np.ascontiguousarray(np.hstack(columns)[:, drawn]))
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, int]]:
+        """Blocks of one width, each with its number of samples. Zero columns fill the last."""
+        block, filled, n, checksum = None, 0, 0, 0
+        for given in self._checked():
+            n += given.shape[1]
+            checksum += int(given.view(f"u{given.itemsize}").sum(dtype=np.uint64))
+            while given.shape[1]:
+                if block is None:
+                    block = np.zeros((len(given), _width(len(given))), given.dtype)
+                part, given = np.split(given, [block.shape[1] - filled], 1)
+                block[:, filled : filled + part.shape[1]] = part
+                filled += part.shape[1]
+                if filled == block.shape[1]:
+                    yield block, filled
+                    block, filled = None, 0
+        if block is not None:
+            yield block, filled
+        self._check_unchanged(n, checksum % 2**64)
+
+    def _checked(self) -> Iterator[np.ndarray]:
+        start = 0
+        for i, given in enumerate(self._reader()):
+            block = np.asarray(as_array(f"block {i}", given))
+            if block.ndim != 2:
+                raise ValueError(f"block {i} must be a 2-D matrix, but its shape is {block.shape}")
+            block = block.T if self._in_rows else block
+            if block.shape[1] == 0:
+                continue
+            name = f"block {i} (samples {start} to {start + block.shape[1] - 1})"
+            if self._first is not None and len(block) != len(self._first):
+                raise ValueError(
+                    f"{name} has {len(block)} features, but the first has {len(self._first)}"
+                )
+            block = np.asarray(checks.matrix(name, block, getattr(self._first, "dtype", None)))
+            if self._first is None:
+                self._first = block[:, 0].copy()
+            start += block.shape[1]
+            yield block
+
+    def _check_unchanged(self, n: int, checksum: int) -> None:
+        self._fingerprint = self._fingerprint or (n, checksum)
+        if self._fingerprint != (n, checksum):
+            raise ValueError(
+                f"source must give the same samples on every pass, but it gave "
+                f"{self._fingerprint[0]} and then {n} {'others' if n else 'at all'}: "
+                "open the file, or seed the generator, inside the function"
+            )
+
+
+def _width(d: int) -> int:
+    return 1000 * max(_ENTRIES // (1000 * d), 1)
+
+
+def _reader(source: Any, in_rows: bool) -> Reader:
+    if callable(source):
+        return source
+    if isinstance(source, Iterator):
+        raise TypeError("source is read many times: pass a function that makes the iterator anew")
+    if is_traced(source):
+        raise TypeError("source is read outside JAX: under jit, vmap or grad, use solve")
+    if isinstance(source, jax.Array) and not source.is_fully_addressable:
+        return lambda: (x.data for x in _own_shards(source, in_rows))
+    if hasattr(source, "tocsc"):
+        source = source.tocsr() if in_rows else source.tocsc()
+    array = source if hasattr(source, "dtype") else as_array("source", source)
+    if len(array.shape) != 2 or 0 in array.shape:
+        raise ValueError(f"source must be a matrix with entries, but its shape is {array.shape}")
+    d, n = array.shape[::-1] if in_rows else array.shape
+    parts = [slice(start, start + _width(d)) for start in range(0, n, _width(d))]
+    return lambda: (array[part, :] if in_rows else array[:, part] for part in parts)
+
+
+def _own_shards(array: jax.Array, in_rows: bool) -> list[Any]:
+    """This host's part of an array that spans several."""
+    features = int(in_rows)
+    if array.sharding.shard_shape(array.shape)[features] != array.shape[features]:
+        raise ValueError("source must be split between devices by its samples, not its features")
+    return [shard for shard in array.addressable_shards if shard.replica_id == 0]
