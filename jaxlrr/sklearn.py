@@ -1,15 +1,21 @@
 """LRR as a scikit-learn estimator, with samples in rows. Needs the ``sklearn`` extra."""
 
+import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxlrr._api.clustering import cluster
+from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks, labelled
+from jaxlrr._api.progress import reporter
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._extras import require
 from jaxlrr._inputs import checks
 from jaxlrr._inputs.containers import as_array
+from jaxlrr._inputs.sources import Source
+from jaxlrr._models.passes import is_long
+from jaxlrr._solution import Status
 
 require("sklearn", "sklearn")
 
@@ -39,7 +45,8 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         outlier_scores_: The length of each sample's error.
         corrected_: The samples without their errors, and with their gaps filled, in rows.
         n_iter_: The solver's steps.
-        result_: The whole `jaxlrr.Clustering`.
+        result_: The whole `jaxlrr.Clustering`. In blocks, it is that of a sample of the rows.
+        model_: In blocks, the `jaxlrr.FittedModel` of all the rows' features. Otherwise ``None``.
 
     >>> rows = [[1, 0], [2, 0], [3, 0], [0, 3], [0, 1], [0, 2]]
     >>> LowRankSubspaceClustering(n_clusters=2, lam=10.0).fit(rows).predict([[0, 9]]).tolist()
@@ -80,30 +87,60 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         self.progress = progress
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster the rows of ``X``. ``y`` is ignored."""
-        X, mask = self._columns(X, reset=True)
+        """Cluster the rows of ``X``. ``y`` is ignored.
+
+        A memory map or an HDF5 dataset of over 128 MB is read in blocks, as is a function that
+        yields blocks of rows. That needs l21 errors and no gaps.
+        """
         options = self.get_params()
         k, state = options.pop("n_clusters"), options.pop("random_state")
+        seed = 0 if state is None else check_random_state(state).randint(2**31 - 1)
+        if callable(X) and self.error != "l21":
+            raise ValueError(f"data in blocks needs error='l21', but got {self.error!r}")
+        if _comes_in_blocks(X) and self.error == "l21":
+            return self._fit_in_blocks(Source(X, "rows"), k=k, key=jax.random.key(seed), **options)
+        X, mask = self._columns(X, reset=True)
         if k is not None:
             checks.integer(f"n_clusters, for n_samples={X.shape[1]},", k, 1, X.shape[1])
-        seed = 0 if state is None else check_random_state(state).randint(2**31 - 1)
         self.result_ = result = cluster(X, k, mask=mask, key=jax.random.key(seed), **options)
-        self.labels_ = np.array(result.labels)
+        self.labels_, self.model_, self._in_blocks = np.array(result.labels), None, None
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
         self.outlier_scores_ = np.array(result.outlier_scores)
         self.n_iter_ = int(result.solution.iterations)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """The nearest cluster of each row of ``X``, or -1 for an outlier."""
+        """The nearest cluster of each row of ``X``, or -1 for an outlier. It can come in blocks."""
         check_is_fitted(self)
-        X, mask = self._columns(X, reset=False)
-        return np.array(self.result_.predict(X, mask=mask)[0])
+        if not _comes_in_blocks(X):
+            X, mask = self._columns(X, reset=False)
+            return np.array(self.result_.predict(X, mask=mask)[0])
+        source = Source(X, "rows", height=self.n_features_in_)
+        if self._in_blocks is None:
+            return np.hstack([self.result_.predict(x)[0][:n] for x, n in source.blocks()])
+        with reporter(self.progress) as report:
+            return labelled(source, self._in_blocks, report, 0 if callable(X) else len(X)).labels
 
     @property
     def corrected_(self) -> np.ndarray:
         check_is_fitted(self)
+        if self.model_ is not None:
+            raise AttributeError("data that is read in blocks is not kept, so has no corrected_")
         return np.array(self.result_.solution.corrected).T
+
+    def _fit_in_blocks(self, source: Source, **options: Any) -> Self:
+        found: Any = cluster_in_blocks(source, **options)
+        self._in_blocks, self.result_, self.model_ = found, found.on_sample, found.model
+        if not found.model.converged:
+            warnings.warn(Status(int(found.model.status)).message, RuntimeWarning, stacklevel=3)
+        self.labels_, self.outlier_scores_ = found.labels, found.scores
+        self.n_clusters_, self.lam_ = int(self.result_.k), float(found.model.lam)
+        self.n_iter_, self.n_features_in_ = (
+            int(found.model.iterations),
+            len(self.result_.solution.E),
+        )
+        vars(self).pop("feature_names_in_", None)
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -117,3 +154,11 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         rules = {"dtype": _DTYPES, "accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
         X = as_array("X", validate_data(self, X, reset=reset, **rules)).T
         return X, ~np.isnan(X)
+
+
+def _comes_in_blocks(X: Any) -> bool:
+    """A function, or a large array on disk with many more rows than columns."""
+    is_on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")  # HDF5 and its kin.
+    return callable(X) or (
+        is_on_disk and X.ndim == 2 and X.size * X.dtype.itemsize > LARGE and is_long(*X.shape[::-1])
+    )

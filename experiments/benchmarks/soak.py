@@ -19,6 +19,8 @@ from experiments.common import motion_sequences, table
 
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
+#: These are solved in passes.
+LONG = (12, 9000), (40, 20_000)
 KINDS = "plain", "conditioned", "features", "samples", "offset", "duplicates", "spikes", "clean"
 SETTINGS = [
     {"error": error, **extra}
@@ -77,7 +79,7 @@ def useful_range(X: np.ndarray, A: np.ndarray, error: str) -> tuple[float, float
         "l1": (np.sign(X), np.abs(Y).max()),
         "frobenius": (2 * X, 4 / s.min() ** 2 * np.linalg.norm(A) / np.linalg.norm(X)),
     }[error]
-    return 1 / np.linalg.norm(A.T @ slope, 2), high
+    return 1 / np.linalg.norm(np.linalg.qr(A.T, "r") @ slope, 2), high
 
 
 def generate(seed: int, shapes: Any = SHAPES, settings: Any = SETTINGS) -> Problem:
@@ -117,16 +119,18 @@ def bracket(problem: Problem) -> tuple[float, float]:
     (X, lam, options, *_), sol = problem, solved(problem, True, max_iter=2000)
     A, error, noise = options.get("dictionary", X), options["error"], options.get("noise", 0)
     g = error if isinstance(error, errors.Error) else errors.NORMS[error]
-    Z, Y = np.asarray(sol.V @ sol.W), np.asarray(sol.dual)
-    Y = Y / g.excess(Y / lam)
-    multiplier = np.zeros(X.shape[1])
+    Y, multiplier = sol.dual / g.excess(sol.dual / lam), 0.0
+    # These have the singular values of Z and of A^T Y, and are small even if the data is long.
+    Z, AtY = np.linalg.qr(sol.V, "r") @ sol.W, np.linalg.qr(A.T, "r") @ Y
+    rest = X - (A @ sol.V) @ sol.W - sol.E
     if options.get("affine"):
+        Z = sol.V @ sol.W
         Z += (1 - Z.sum(0)) / len(Z)
-        multiplier = errors.affine_multiplier(A.T @ Y, Z)
-    rest = X - A @ Z - sol.E
+        row = errors.affine_multiplier(A.T @ Y, Z)
+        AtY, rest, multiplier = A.T @ Y + row, X - A @ Z - sol.E, row.sum()
     E = sol.E + rest * max(0, 1 - noise / max(np.linalg.norm(rest), 1e-300))
-    excess = max(1, np.linalg.norm(A.T @ Y + multiplier, 2))
-    lower = (np.sum(X * Y) + multiplier.sum() - noise * np.linalg.norm(Y)) / excess
+    excess = max(1, np.linalg.norm(AtY, 2))
+    lower = (np.sum(X * Y) + multiplier - noise * np.linalg.norm(Y)) / excess
     lower -= lam * g.conjugate(Y / excess / lam)
     return float(lower), float(np.linalg.norm(Z, "nuc") + lam * g.value(E))
 
@@ -134,17 +138,29 @@ def bracket(problem: Problem) -> tuple[float, float]:
 def check(problem: Problem) -> dict[str, bool]:
     """How the float32 solve fared."""
     sol = solved(problem, False)
-    (lower, upper), objective = bracket(problem), float(sol.objective)
-    outside = max(lower - objective, objective - upper) - 1e-7 * upper  # Less lam's own rounding.
+    lower, upper = bracket(problem)
+
+    def is_false(result: Any) -> bool:
+        objective = float(result.objective)
+        outside = max(lower - objective, objective - upper) - 1e-7 * upper  # Less lam's rounding.
+        return outside > float(result.gap) * objective
+
     converged = int(sol.status) == jaxlrr.Status.CONVERGED
-    return {
+    outcome = {
         "problems": True,
-        "false": outside > float(sol.gap) * objective,
+        "false": is_false(sol),
         "bracketed to 1e-5": upper - lower <= 1e-5 * upper,
         "inside": problem.inside,
         "converged inside": problem.inside and converged,
         "imprecise inside": problem.inside and int(sol.status) == jaxlrr.Status.IMPRECISE,
     }
+    if problem.X.shape in LONG:  # No other method finishes for fit, so it shows the passes alone.
+        with jax.enable_x64(False):
+            model = jax.device_get(jaxlrr.fit(problem.X, problem.lam))
+        outcome["false"] |= is_false(model)
+        outcome["fit converged inside"] = problem.inside and bool(model.converged)
+        outcome["fit imprecise inside"] = problem.inside and model.status == jaxlrr.Status.IMPRECISE
+    return outcome
 
 
 def tally(problems: Iterable[Problem]) -> dict[str, collections.Counter[str]]:
@@ -172,10 +188,13 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=10_000)
     parser.add_argument("--motions", action="store_true", help="check Hopkins155 instead")
     parser.add_argument("--terms", action="store_true", help="check the other errors instead")
+    parser.add_argument("--long", action="store_true", help="check the solver for long data")
     arguments = parser.parse_args()
-    settings = TERMS if arguments.terms else SETTINGS
+    settings = TERMS if arguments.terms else SETTINGS[:1] if arguments.long else SETTINGS
     seeds = range(arguments.first, arguments.first + arguments.count)
-    problems = (generate(seed, settings=settings) for seed in tqdm(seeds))
+    problems = (
+        generate(seed, LONG if arguments.long else SHAPES, settings) for seed in tqdm(seeds)
+    )
     counts = tally(motions() if arguments.motions else problems)
     rows = [[group, *count.values()] for group, count in sorted(counts.items())]
     table("Float32 against float64", ["", *counts["all"]], rows)

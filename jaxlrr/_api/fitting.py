@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.progress import reporter
+from jaxlrr._api.streamed import Streamed
 from jaxlrr._clustering.embedding import quarter_root
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._compile import jit, jit_unoptimised
@@ -18,7 +19,6 @@ from jaxlrr._inputs.hosts import Hosts
 from jaxlrr._inputs.sources import Source, Survey
 from jaxlrr._linalg.basics import divide, norm, unit
 from jaxlrr._linalg.gram_svd import Axes
-from jaxlrr._models.streamed import Streamed
 from jaxlrr._records import record
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver import variational

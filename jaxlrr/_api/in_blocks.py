@@ -1,4 +1,4 @@
-"""`cluster` and `find_outliers` for data that is read in blocks, as the command and the estimator do.
+"""`cluster` and `find_outliers` on data that is read in blocks, for the command and the estimator.
 
 A sample of the columns makes every choice. `fit` then solves on them all, and a last pass scores
 and labels each by that model.
@@ -32,8 +32,8 @@ from jaxlrr._linalg.basics import directions, divide, finite, lengths
 from jaxlrr._tracing import constant
 from jaxlrr._types import Scalar
 
-#: Data on disk with more entries than this is read in blocks: 128 MB in float32.
-LARGE = 2**25
+#: Data on disk of more bytes than this is read in blocks.
+LARGE = 2**27
 # The sample. Each of the graph's nodes is a sample of it.
 _SAMPLES, _NODES = 2**13, 2**12
 
@@ -68,7 +68,7 @@ class InBlocks(NamedTuple):
 
 
 def cluster_in_blocks(
-    source: Source, k: int | None, lam: float | None, progress: bool | Progress, **options: Any
+    source: Source, *, k: int | None, lam: float | None, progress: bool | Progress, **options: Any
 ) -> InBlocks:
     """As `cluster`, with l21 errors and no gaps."""
     with reporter(progress) as report:
@@ -82,7 +82,7 @@ def cluster_in_blocks(
         nodes = _nodes(
             *(survey.sample[:, some], found.labels[some], found.k, found._choice.neighbours),
             *(mapping, model),
-            width=shape_of(found).width,
+            width=_shape(found).width,
         )
         threshold = float(found.outlier_threshold)
         result = InBlocks(np.zeros(0), np.zeros(0), threshold, model, found, mapping, nodes)
@@ -90,7 +90,7 @@ def cluster_in_blocks(
 
 
 def outliers_in_blocks(
-    source: Source, lam: float | None, progress: bool | Progress, **options: Any
+    source: Source, *, lam: float | None, progress: bool | Progress, **options: Any
 ) -> InBlocks:
     """As `find_outliers`, but the scores are the errors at the one ``lam`` that it chooses."""
     with reporter(progress) as report:
@@ -107,22 +107,20 @@ def outliers_in_blocks(
 
 
 def labelled(source: Source, result: InBlocks, progress: Progress, n: int) -> InBlocks:
-    """``result``, with the labels and the scores of the ``n`` samples of ``source``."""
-    labels, scores, done = np.zeros(n, np.int32), np.zeros(n, result.model.lam.dtype), 0
+    """``result``, with the labels and the scores of ``source``, which has about ``n`` samples."""
+    labels, scores, done = [], [], 0
     for block, count in source.blocks():
-        progress("Labelling", done, n)
         F = _columns(block, np.arange(block.shape[1]) < count, result.mapping)
-        part, done = slice(done, done + count), done + count
-        scores[part] = np.asarray(_scores(F, result.mapping, result.model))[:count]
+        scores.append(np.asarray(_scores(F, result.mapping, result.model))[:count])
+        found: Any = np.zeros(count, np.int32)
         if isinstance(result.on_sample, Clustering):
-            found = _labels(F, result.model, result.nodes, shape=shape_of(result.on_sample))
-            labels[part] = np.asarray(found)[:count]
-    progress("Labelling", n, n)
-    labels[scores > result.threshold] = -1
-    return result._replace(labels=labels, scores=scores)
+            found = _labels(F, result.model, result.nodes, shape=_shape(result.on_sample))
+        labels.append(np.where(scores[-1] > result.threshold, -1, np.asarray(found)[:count]))
+        progress("Labelling", done := done + count, max(n, done))
+    return result._replace(labels=np.concatenate(labels), scores=np.concatenate(scores))
 
 
-def shape_of(found: Clustering) -> Shape:
+def _shape(found: Clustering) -> Shape:
     """The graph that gave these clusters."""
     return found._plan.shape(found._max_k)
 

@@ -7,18 +7,22 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxlrr
 from jaxlrr import plot
+from jaxlrr._api.in_blocks import cluster_in_blocks, outliers_in_blocks
 from jaxlrr._api.progress import printer
 from jaxlrr._cli import cache, report
 from jaxlrr._cli.arguments import as_flags, parser
 from jaxlrr._cli.output import staged, write_arrays, write_labels
 from jaxlrr._cli.source import source_of, warn
 from jaxlrr._extras import require
+from jaxlrr._inputs.sources import Source
+from jaxlrr.io._on_disk import OnDisk
 
 _SHARED = "lam", "features", "error", "normalize"
 _OPTIONS = {
@@ -66,15 +70,13 @@ def _run(arguments: argparse.Namespace) -> None:
         verb = "Made" if arguments.command == "demo" else f"Read {arguments.file.name}:"
         print(verb, report.description(source), flush=True)
         options = {name: getattr(arguments, name) for name in _OPTIONS[arguments.command]}
-        result = _compute(arguments, source.X, options)
-        if isinstance(result, jaxlrr.Clustering):
-            report.clustering(result, source, options)
-            labels, scores = np.asarray(result.labels), result.outlier_scores
+        summary = _compute(arguments, source.X, options)
+        if isinstance(result := summary.choices, jaxlrr.Clustering):
+            report.clustering(summary, result, source, options)
         else:
-            report.outliers(result, source, options)
-            labels, scores = -np.asarray(result.is_outlier, int), result.scores
+            report.outliers(summary, result, source, options)
         if table is not None:
-            write_labels(table, labels, np.asarray(scores), source.file.labels)
+            write_labels(table, summary.labels, summary.scores, source.file.labels)
         if arrays is not None:
             write_arrays(arrays, source.correction(result.solution))
         if picture is not None:
@@ -100,11 +102,12 @@ def _check_outputs(
             raise ValueError(f"--plot must end in .png, .pdf or .svg, but got {picture}")
 
 
-def _compute(
-    arguments: argparse.Namespace, X: np.ndarray, options: dict
-) -> jaxlrr.Clustering | jaxlrr.Outliers:
+def _compute(arguments: argparse.Namespace, X: Any, options: dict) -> report.Summary:
     """A status other than success is an error. The library's other warnings are passed on."""
-    job = jaxlrr.find_outliers if arguments.command == "outliers" else jaxlrr.cluster
+    job: Any = jaxlrr.find_outliers if arguments.command == "outliers" else jaxlrr.cluster
+    if isinstance(X, OnDisk):
+        job = outliers_in_blocks if arguments.command == "outliers" else cluster_in_blocks
+        X = Source(X)
     with printer(0 if arguments.progress else _BRIEF) as show, warnings.catch_warnings():
         warnings.simplefilter("always", RuntimeWarning)
         notes, other = [], warnings.showwarning
@@ -114,13 +117,14 @@ def _compute(
             else other(message, category, *where)
         )
         result = job(X, progress=arguments.progress is not False and show, **options)
-    status = jaxlrr.Status(int(getattr(result, "status", result.solution.status)))
+    status = (summary := report.summary_of(result)).status
     if status == jaxlrr.Status.ZERO_REPRESENTATION:
-        least = float(jaxlrr.lam_range(np.ma.filled(X, 0))[0])
-        bound = f" above {least:.3g}" if options.get("error", "l21") == "l21" else ""
+        bound = ""
+        if options.get("error", "l21") == "l21" and isinstance(X, np.ndarray):
+            bound = f" above {float(jaxlrr.lam_range(np.ma.filled(X, 0))[0]):.3g}"
         raise ValueError(f"lam is so small that Z = 0: raise --lam{bound}, or leave it out")
     if status != jaxlrr.Status.CONVERGED:
         raise ValueError(status.message)
     for note in notes:
         warn(note)
-    return result
+    return summary

@@ -14,6 +14,9 @@ import numpy as np
 
 from jaxlrr._extras import require
 
+# Rows are formatted this many at a time: as Python objects, all could fill the memory.
+_ROWS = 2**16
+
 
 @contextlib.contextmanager
 def staged(path: Path | None) -> Iterator[Path | None]:
@@ -38,19 +41,21 @@ def write_labels(
     path: Path, labels: np.ndarray, scores: np.ndarray, truth: np.ndarray | None
 ) -> None:
     """One row for each sample, counted from 0."""
-    columns = {
-        "sample": range(len(labels)),
-        "label": labels.tolist(),
-        "outlier_score": [f"{score:.6g}" for score in scores.tolist()],
-    }
-    if truth is not None:
-        columns["true_label"] = [_inert(x) if isinstance(x, str) else x for x in truth.tolist()]
+    names = ["sample", "label", "outlier_score", *([] if truth is None else ["true_label"])]
     # Spreadsheets read UTF-8 only behind a byte-order mark.
-    plain = truth is None or "".join(map(str, truth)).isascii()
+    plain = truth is None or "".join(map(str, np.unique(truth))).isascii()
     with path.open("w", newline="", encoding="ascii" if plain else "utf-8-sig") as file:
         writer = csv.writer(file)
-        writer.writerow(columns)
-        writer.writerows(zip(*columns.values(), strict=True))
+        writer.writerow(names)
+        for start in range(0, len(labels), _ROWS):
+            part = slice(start, start + _ROWS)
+            columns: list[Any] = [range(len(labels))[part], labels[part].tolist()]
+            columns.append([f"{score:.6g}" for score in scores[part].tolist()])
+            if truth is not None:
+                columns.append(
+                    [_inert(x) if isinstance(x, str) else x for x in truth[part].tolist()]
+                )
+            writer.writerows(zip(*columns, strict=True))
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -1,10 +1,42 @@
 """What the command prints."""
 
+from typing import NamedTuple
+
 import numpy as np
-from jax import Array
 
 import jaxlrr
+from jaxlrr._api.in_blocks import InBlocks
 from jaxlrr._cli.source import Source
+
+Result = jaxlrr.Clustering | jaxlrr.Outliers | InBlocks
+
+
+class Summary(NamedTuple):
+    """What every kind of result tells."""
+
+    labels: np.ndarray  # -1 for an outlier.
+    scores: np.ndarray
+    threshold: float
+    lam: float
+    status: jaxlrr.Status
+    solved: jaxlrr.Solution | jaxlrr.FittedModel
+    choices: jaxlrr.Clustering | jaxlrr.Outliers
+
+
+def summary_of(result: Result) -> Summary:
+    """In blocks, the choices are those made on a sample."""
+    if isinstance(result, InBlocks):
+        status = int(getattr(result.on_sample, "status", 0)) or int(result.model.status)
+        solved = float(result.model.lam), jaxlrr.Status(status), result.model
+        return Summary(result.labels, result.scores, result.threshold, *solved, result.on_sample)
+    if isinstance(result, jaxlrr.Clustering):
+        labels, status = np.asarray(result.labels), int(result.status)
+        scores, threshold = np.asarray(result.outlier_scores), float(result.outlier_threshold)
+    else:
+        labels, status = -np.asarray(result.is_outlier, int), int(result.solution.status)
+        scores, threshold = np.asarray(result.scores), float(result.threshold)
+    lam = float(result.lam)
+    return Summary(labels, scores, threshold, lam, jaxlrr.Status(status), result.solution, result)
 
 
 def description(source: Source) -> str:
@@ -12,8 +44,8 @@ def description(source: Source) -> str:
     (d, n), truth, image = source.X.shape, source.truth, source.file.image
     pixels = "" if image is None else f" (the pixels of {image[0]} x {image[1]})"
     parts = [f"{n} samples{pixels}", f"{d} features"]
-    if missing := np.ma.count_masked(source.X):
-        parts.append(f"{missing} missing entries")
+    if np.ma.isMaskedArray(source.X):
+        parts.append(f"{np.ma.count_masked(source.X)} missing entries")
     if truth is None:
         return ", ".join([*parts, "no labels"])
     outliers, unlabelled = np.sum(truth == -1), np.sum(~source.scored)
@@ -24,13 +56,13 @@ def description(source: Source) -> str:
     return ", ".join(parts + ([f"{unlabelled} unlabelled"] if unlabelled else []))
 
 
-def clustering(result: jaxlrr.Clustering, source: Source, options: dict) -> None:
+def clustering(summary: Summary, result: jaxlrr.Clustering, source: Source, options: dict) -> None:
     """The settings and the clusters, and their error if the truth is known."""
-    labels, settings = np.asarray(result.labels), result.settings
+    labels, settings = summary.labels, result.settings
     sizes = ", ".join(map(str, np.bincount(labels[labels >= 0])))
     k_is = "estimated" if options.get("k") is None else "given"
     print(f"k         {int(result.k)} ({k_is}): sizes {sizes}")
-    _solve(result, options)
+    _solve(summary, options)
     if "graph" in settings:
         flags = "--features {features} --graph {graph} --eigenvectors {eigenvectors}".format(
             **settings
@@ -39,41 +71,41 @@ def clustering(result: jaxlrr.Clustering, source: Source, options: dict) -> None
     if options["outliers"] is None:
         print("outliers  0 flagged (to flag them, pass --outliers auto)")
     else:
-        _flagged(labels < 0, float(result.outlier_threshold))
+        _flagged(labels < 0, summary.threshold)
     truth, scored = source.truth, source.scored
     if truth is None:
         return
     if source.file.image is not None and np.unique(truth).tolist() == [-1, 0]:
-        _auc(truth == -1, result.outlier_scores)  # A map of anomalies says nothing of clusters.
+        _auc(truth == -1, summary.scores)  # A map of anomalies says nothing of clusters.
     else:
         error = jaxlrr.metrics.segmentation_error(truth[scored], labels[scored])
         print(f"error     {float(error):.2%}")
 
 
-def outliers(result: jaxlrr.Outliers, source: Source, options: dict) -> None:
+def outliers(summary: Summary, result: jaxlrr.Outliers, source: Source, options: dict) -> None:
     """The flagged samples, and the AUC if the truth marks outliers."""
-    _solve(result, options)
+    _solve(summary, options)
     if result.normalized:
         print("settings  --normalize")
-    _flagged(np.asarray(result.is_outlier), float(result.threshold))
+    _flagged(summary.labels < 0, summary.threshold)
     truth, stored = source.truth, source.file.labels
     if truth is None or stored is None:
         return
     values, counts = np.unique(stored, return_counts=True)
     if 0 < np.sum(truth == -1) < len(truth):
-        _auc(truth == -1, result.scores)
+        _auc(truth == -1, summary.scores)
     elif len(values) == 2:
         rare = values[counts.argmin()]
-        _auc(stored == rare, result.scores, f" (with the rarer class, {rare}, as the outliers)")
+        _auc(stored == rare, summary.scores, f" (with the rarer class, {rare}, as the outliers)")
 
 
-def _auc(is_outlier: np.ndarray, scores: Array, remark: str = "") -> None:
+def _auc(is_outlier: np.ndarray, scores: np.ndarray, remark: str = "") -> None:
     print(f"AUC       {float(jaxlrr.metrics.roc_auc(is_outlier, scores)):.4f}{remark}")
 
 
-def _solve(result: jaxlrr.Clustering | jaxlrr.Outliers, options: dict) -> None:
-    sol, lam_is = result.solution, "chosen" if options.get("lam") is None else "given"
-    print(f"lam       {float(result.lam):.4g} ({lam_is})")
+def _solve(summary: Summary, options: dict) -> None:
+    sol, lam_is = summary.solved, "chosen" if options.get("lam") is None else "given"
+    print(f"lam       {summary.lam:.4g} ({lam_is})")
     print(f"gap       {float(sol.gap):.1e} after {int(sol.iterations)} steps")
 
 

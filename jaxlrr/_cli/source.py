@@ -1,16 +1,20 @@
 """The command's input: the samples as they are solved, the truth, and the way back to the file."""
 
 import argparse
+import math
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxlrr
+from jaxlrr._api.in_blocks import LARGE
 from jaxlrr._cli.arguments import as_flags
+from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import Loaded
 from jaxlrr.io._labels import conventional
 from jaxlrr.io._load import read
+from jaxlrr.io._on_disk import OnDisk
 from jaxlrr.io._select import Options
 from jaxlrr.io._table import Format
 
@@ -22,7 +26,7 @@ class Source(NamedTuple):
     """What was read. The samples to solve are ``(file.X - centre) / scale``, masked at NaN."""
 
     file: Loaded
-    X: np.ndarray
+    X: Any
     centre: np.ndarray | float = 0.0
     scale: np.ndarray | float = 1.0
 
@@ -56,8 +60,12 @@ def source_of(arguments: argparse.Namespace) -> Source:
         return Source(Loaded(X := np.asarray(made.X), np.asarray(made.labels)), X)
     options = Options(*(getattr(arguments, name) for name in Options._fields))
     form = Format(*(getattr(arguments, name) for name in Format._fields))
-    limits = arguments.encoding, arguments.max_bytes
-    file = read(arguments.file, arguments.labels_file, options, form, *limits, warn)
+    budget = Budget(arguments.max_bytes, _on_disk_from(arguments))
+    file = read(
+        arguments.file, arguments.labels_file, options, form, arguments.encoding, budget, warn
+    )
+    if isinstance(file.X, OnDisk):
+        return Source(file, file.X)
     missing = np.isnan(file.X)
     X = np.ma.masked_array(file.X, missing) if missing.any() else file.X
     # A given lam or threshold is in the file's units.
@@ -71,6 +79,14 @@ def source_of(arguments: argparse.Namespace) -> Source:
     scale[:-1] = abs(X - centre)[:-1].max() or 1
     warn("the tracks were centred and scaled to [-1, 1]: with --lam they are taken as they are")
     return Source(file, (X - centre) / scale, centre, scale)
+
+
+def _on_disk_from(arguments: argparse.Namespace) -> float:
+    """The bytes past which the data is read in blocks, unless a flag needs all of it at once."""
+    if arguments.corrected or arguments.plot or arguments.allow_missing or arguments.error != "l21":
+        return math.inf
+    # In blocks, the outlier scores are not averaged over lam, so that is a last resort.
+    return min(LARGE if arguments.command == "cluster" else math.inf, arguments.max_bytes)
 
 
 def warn(note: object) -> None:

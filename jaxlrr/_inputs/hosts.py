@@ -37,5 +37,7 @@ class Hosts(NamedTuple):
             self.gathered(np.True_)
             raise
         if (failed := self.gathered(np.False_)).any():
-            raise RuntimeError(f"process {failed.argmax()} could not read its samples: see its error")
+            raise RuntimeError(
+                f"process {failed.argmax()} could not read its samples: see its error"
+            )
         return result

@@ -30,10 +30,10 @@ class Survey(NamedTuple):
 class Source:
     """An array of any kind, or a `Reader`, with its samples in ``"columns"`` or in ``"rows"``."""
 
-    def __init__(self, source: Any, samples: str = "columns") -> None:
+    def __init__(self, source: Any, samples: str = "columns", height: int | None = None) -> None:
         self._in_rows = checks.option("samples", samples, ("columns", "rows")) == "rows"
         self._reader = _reader(source, self._in_rows)
-        self._first: np.ndarray | None = None  # A column with the height and the dtype of all.
+        self._height, self._dtype = height, None  # Those of the first block, unless given.
         self._fingerprint: tuple[int, int] | None = None
 
     def survey(self, size: Callable[[int], int]) -> Survey:
@@ -82,13 +82,10 @@ class Source:
             if block.shape[1] == 0:
                 continue
             name = f"block {i} (samples {start} to {start + block.shape[1] - 1})"
-            if self._first is not None and len(block) != len(self._first):
-                raise ValueError(
-                    f"{name} has {len(block)} features, but the first has {len(self._first)}"
-                )
-            block = np.asarray(checks.matrix(name, block, getattr(self._first, "dtype", None)))
-            if self._first is None:
-                self._first = block[:, 0].copy()
+            if self._height not in (None, len(block)):
+                raise ValueError(f"{name} has {len(block)} features, and not {self._height}")
+            block = np.asarray(checks.matrix(name, block, self._dtype))
+            self._height, self._dtype = len(block), block.dtype
             start += block.shape[1]
             yield block
 

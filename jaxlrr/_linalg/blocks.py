@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # A CPU wants a block to stay in its cache, which rows of a power of two would share badly. An
 # accelerator wants few and large operations.
-_CPU_COLUMNS, _OTHER_COLUMNS = 4000, 2**15
+_CPU_COLUMNS, _OTHER_COLUMNS = 8000, 2**15
 
 
 def summed(function: Callable[[Array], T], X: Array) -> T:
@@ -61,7 +61,9 @@ def mapped(
                 for whole, part, axis in zip(results, parts, axes, strict=True)
             ]
 
-        zero = [jnp.zeros(with_columns(i, *strips.shape[1:]), x.dtype) for i, x in enumerate(shapes)]
+        zero = [
+            jnp.zeros(with_columns(i, *strips.shape[1:]), x.dtype) for i, x in enumerate(shapes)
+        ]
         results = lax.fori_loop(0, count, fill, varying_alike((zero, X))[0])
         return [x.reshape(with_columns(i, -1)) for i, x in enumerate(results)]
 

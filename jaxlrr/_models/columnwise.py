@@ -133,7 +133,9 @@ class Columnwise(Splitting):
 
     def _guess(self) -> tuple[Array, Array, Array]:
         """``W``, ``Y`` and the ridges of the `diagonal_optimum`."""
-        row_ridge, ridge = diagonal_optimum(self.C, self.s, self.lam, partial(self._improve, self.C))
+        row_ridge, ridge = diagonal_optimum(
+            self.C, self.s, self.lam, partial(self._improve, self.C)
+        )
         Y = self.C / (row_ridge + ridge)
         return self._top(divide(row_ridge, self.s) * Y), self._top(Y), ridge
 

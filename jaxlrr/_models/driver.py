@@ -99,7 +99,9 @@ def _finished(arguments: Arguments, sol: Solution) -> Solution:
 
 @jit
 def _path_in_passes(arguments: Arguments) -> Solution:
-    return lax.map(lambda lam: _passes_first(dataclasses.replace(arguments, lam=lam)), arguments.lam)
+    return lax.map(
+        lambda lam: _passes_first(dataclasses.replace(arguments, lam=lam)), arguments.lam
+    )
 
 
 def prepared(arguments: Arguments) -> Arguments:

@@ -40,7 +40,9 @@ def restored(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Sol
         sol = without_row(sol, problem.centre)
     if problem.missing is not None:
         sol = dataclasses.replace(sol, E=sol.E * ~problem.missing)
-    return in_units(sol, data.data_unit, data.dictionary_unit, data.Z_unit, problem.lam, degree, valid)
+    return in_units(
+        sol, data.data_unit, data.dictionary_unit, data.Z_unit, problem.lam, degree, valid
+    )
 
 
 def in_units(

@@ -6,6 +6,7 @@ starting guess, a pass of the variational solver and the error of a new sample a
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from jaxlrr._tracing import while_loop
 from jaxlrr._types import Data, PerSample, Scalar
 
 _SWEEPS = 8  # Of `diagonal_optimum`. More would save no step.
-_CUTS = 15  # Of the range of m, in the bound from which `ridges` starts.
+_CUTS = 11  # Of the range of m, in the bound from which `ridges` starts.
 _NEWTON_STEPS = 30  # It takes about three, but rounding could keep a tiny ridge moving.
 
 
@@ -51,9 +52,9 @@ def ridges(c: Array, m: Array, lam: Array) -> PerSample:
     def improve(state: tuple) -> tuple:
         t, _, count = state
         new = jnp.maximum(newton(c, floored(m), t, 1 / lam, axis=0), t)
-        return new, jnp.any(new - t > eps(t) ** (1 / 3) * new), count + 1
+        return new, jnp.any(new - t > eps(t) ** 0.25 * new), count + 1
 
-    start = jnp.maximum(least.max(0), 0), jnp.array(True), 0
+    start = reduce(jnp.maximum, least, jnp.zeros_like(c[0])), jnp.array(True), 0
     return while_loop(lambda state: state[1] & (state[2] < _NEWTON_STEPS), improve, start)[0]
 
 

@@ -135,13 +135,14 @@ def _next_point(axes: Axes, state: State) -> tuple[Array, Structure, Array]:
 
 
 @jit_unoptimised
-def _step(
-    axes: Axes, lam: Scalar, stop: Stop, state: State, projected: Array, sums: Sums
-) -> State:
+def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, projected: Array, sums: Sums) -> State:
     """Certify the point of this pass, and take a gradient step from it."""
     SR, D = axes.s[:, None] * state.structure.R, state.D
     G = SR @ sums.YYt @ SR.T
-    upper, too_long = jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper, gram_excess(G)
+    upper, too_long = (
+        jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper,
+        gram_excess(G),
+    )
     gap = relative_gap(upper, sums.lower / too_long)
     rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.count)), upper)
     rounding += _LONG_SUMS * eps(G) * (upper > 0)

@@ -1,5 +1,7 @@
 """The readers' errors, and their limit on memory."""
 
+import math
+
 #: The default bound on the memory that a file may take once read.
 MAX_BYTES = 2**31
 
@@ -15,8 +17,9 @@ class TooLarge(FileError):
 class Budget:
     """The bytes that reading may still take, to be spent before they are allocated."""
 
-    def __init__(self, max_bytes: int) -> None:
+    def __init__(self, max_bytes: int, on_disk_from: float = math.inf) -> None:
         self.max_bytes = self.left = max_bytes
+        self.on_disk_from = on_disk_from  # A matrix of more bytes may be left in its file.
 
     def check(self, size: float) -> None:
         """Refuse if ``size`` bytes would not fit in what is left."""

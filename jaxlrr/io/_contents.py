@@ -23,7 +23,7 @@ class Dataset(NamedTuple):
 class Loaded(NamedTuple):
     """A `Dataset`, with what the command needs to score it and to write results like it."""
 
-    X: np.ndarray
+    X: Any  # A NumPy array, or `OnDisk`.
     labels: np.ndarray | None
     restore: Callable[[np.ndarray], np.ndarray] = np.asarray  # From d x n to the file's layout.
     image: tuple[int, ...] | None = None  # The height and width, if the samples are pixels.
@@ -105,6 +105,11 @@ def dense(array: Any) -> np.ndarray:
     except ValueError as error:
         raise FileError(f"it holds a damaged sparse matrix ({error})") from error
     return array.toarray()
+
+
+def floating(dtype: np.dtype) -> np.dtype:
+    """The dtype in which a stored one is solved."""
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else float)
 
 
 def rank(array: Any) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget, FileError
 from jaxlrr.io._contents import Unread, Variables, cell, unless_too_large
+from jaxlrr.io._on_disk import OnDisk, stays_on_disk
 
 _MAX_DEPTH = 8
 _NODE_BYTES = 8192  # Charged for each node, which bounds their number: links can multiply them.
@@ -56,6 +57,8 @@ def read_hdf5(stream: IO[bytes], budget: Budget, is_mat: bool) -> Variables:
         elif kind == "char":
             rows = _values(node, budget).T
             yield name, np.array(["".join(map(chr, row.flat)) for row in rows])
+        elif stays_on_disk(stream, node.shape, node.dtype, budget):
+            yield name, OnDisk(h5py.File(stream.name, "r")[node.name], column_major)
         else:
             yield name, _values(node, budget).T if column_major else _values(node, budget)
 

@@ -57,7 +57,7 @@ def load(
     options = Options(variable, labels, samples, allow_missing)
     form = _table.Format(header, decimal, [ignore] if isinstance(ignore, str | int) else ignore)
     X, classes, _, image, _ = read(
-        path, labels_file, options, form, encoding, max_bytes, notes.append
+        path, labels_file, options, form, encoding, Budget(max_bytes), notes.append
     )
     for note in notes:
         warnings.warn(note, stacklevel=2)
@@ -70,7 +70,7 @@ def read(
     options: Options,
     form: _table.Format,
     encoding: str | None,
-    max_bytes: int,
+    budget: Budget,
     say: Note,
 ) -> Loaded:
     """The contents with their layout, and the labels just as the file gives them."""
@@ -78,7 +78,6 @@ def read(
         checks.option("samples", options.samples, ("rows", "columns", "pixels"))
     if form.decimal is not None:
         checks.option("decimal", form.decimal, (".", ","))
-    budget = Budget(max_bytes)
 
     def labels_beside(sizes: set[Size]) -> dict[str, Any]:
         assert labels_file is not None

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import Unread, Variables, unless_too_large
+from jaxlrr.io._on_disk import OnDisk, stays_on_disk
 
 
 def read_npy(stream: IO[bytes], budget: Budget, name: str = "X") -> Variables:
@@ -18,6 +19,9 @@ def read_npy(stream: IO[bytes], budget: Budget, name: str = "X") -> Variables:
     shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         yield name, Unread("pickled objects, which are never loaded")
+        return
+    if stays_on_disk(stream, shape, dtype, budget):
+        yield name, OnDisk(np.load(stream.name, mmap_mode="r"))
         return
     budget.spend(math.prod(shape) * dtype.itemsize)
     stream.seek(0)

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlrr._models.passes import is_long
 from jaxlrr.io import _labels, _tracks
 from jaxlrr.io._budget import Budget, FileError
-from jaxlrr.io._contents import Loaded, Note, Unread, dense, listing, pick, rank, shape
+from jaxlrr.io._contents import Loaded, Note, Unread, dense, floating, listing, pick, rank, shape
 from jaxlrr.io._labels import Size
+from jaxlrr.io._on_disk import OnDisk
 
 
 class Options(NamedTuple):
@@ -46,8 +48,18 @@ def select(
     labels = None if found is None else found[1]
     way = _way(name, array, [x for x in ways if labels is None or ways[x] == labels.shape], labels)
 
-    dtype = np.dtype(np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else float)
-    budget.renewed().spend(math.prod(array.shape) * dtype.itemsize)
+    dtype = floating(array.dtype)
+    size = math.prod(array.shape) * dtype.itemsize
+    if isinstance(array, OnDisk):
+        is_guess = labels is None and options.samples is None
+        if is_guess and size > budget.max_bytes and is_long(*array.T.shape):
+            note(
+                f"the samples of {name} were taken to be its rows: it is too large to be otherwise"
+            )
+            way = "rows"
+        if is_long(*(X := array.T if way == "rows" else array).shape):
+            return Loaded(X, labels)
+    budget.renewed().spend(size)
     array = dense(array).astype(dtype, copy=False)
     if way == "tracks":
         visible = _tracks.visibility(name, variables)
