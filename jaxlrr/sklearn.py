@@ -139,7 +139,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
             int(found.model.iterations),
             len(self.result_.solution.E),
         )
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         return self
 
     def __sklearn_tags__(self) -> Any:

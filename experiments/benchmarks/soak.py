@@ -20,7 +20,7 @@ from experiments.common import motion_sequences, table
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
 #: These are solved in passes.
-LONG = (12, 9000), (40, 20_000)
+LONG = (12, 9000), (24, 12_000)
 KINDS = "plain", "conditioned", "features", "samples", "offset", "duplicates", "spikes", "clean"
 SETTINGS = [
     {"error": error, **extra}
@@ -119,12 +119,13 @@ def bracket(problem: Problem) -> tuple[float, float]:
     (X, lam, options, *_), sol = problem, solved(problem, True, max_iter=2000)
     A, error, noise = options.get("dictionary", X), options["error"], options.get("noise", 0)
     g = error if isinstance(error, errors.Error) else errors.NORMS[error]
-    Y, multiplier = sol.dual / g.excess(sol.dual / lam), 0.0
+    V, W, Y, multiplier = np.asarray(sol.V), np.asarray(sol.W), np.asarray(sol.dual), 0.0
+    Y = Y / g.excess(Y / lam)
     # These have the singular values of Z and of A^T Y, and are small even if the data is long.
-    Z, AtY = np.linalg.qr(sol.V, "r") @ sol.W, np.linalg.qr(A.T, "r") @ Y
-    rest = X - (A @ sol.V) @ sol.W - sol.E
+    Z, AtY = np.linalg.qr(V)[1] @ W, np.linalg.qr(A.T)[1] @ Y
+    rest = X - (A @ V) @ W - sol.E
     if options.get("affine"):
-        Z = sol.V @ sol.W
+        Z = V @ W
         Z += (1 - Z.sum(0)) / len(Z)
         row = errors.affine_multiplier(A.T @ Y, Z)
         AtY, rest, multiplier = A.T @ Y + row, X - A @ Z - sol.E, row.sum()

@@ -5,7 +5,6 @@ from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
@@ -22,8 +21,8 @@ from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._records import record
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver import variational
-from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.ridges import Structure, smooth_ridges
+from jaxlrr._tracing import constant
 from jaxlrr._types import DataLike, Scalar, ScalarLike
 
 # Up to this many samples, and entries, are kept from the first pass.
@@ -150,7 +149,7 @@ def fit_surveyed(
             f"source has {d:,} features and {columns.n:,} samples, but fit takes up to "
             f"{_FEATURES:,} features: reduce them or, if those are the samples, pass samples="
         )
-    stop = Stop(checked.stop.tol, np.int32(_PASSES) if max_iter is None else checked.stop.max_iter)
+    stop = checked.stop._replace(max_iter=constant(max_iter or _PASSES, "int32"))
     lam, stop = hosts.agreed((checked.lam, stop))
     axes, state = variational.minimise(columns, lam * columns.unit, stop)
     return _from_passes(axes, state, lam, columns.unit)

@@ -25,6 +25,7 @@ from jaxlrr._clustering.graph import Shape
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.samples import median_length
+from jaxlrr._clustering.segment import Nodes
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._inputs.hosts import Hosts
 from jaxlrr._inputs.sources import Source, Survey
@@ -44,15 +45,6 @@ class Mapping(NamedTuple):
     features: Features | None
     is_gaussian: Scalar
     length: Scalar  # That every column is given, or 0 to leave them as they are.
-
-
-class Nodes(NamedTuple):
-    """The labelled samples that all others follow."""
-
-    rows: Array
-    cut: Cut
-    neighbours: Scalar
-    signed: Scalar
 
 
 class InBlocks(NamedTuple):
@@ -110,10 +102,10 @@ def labelled(source: Source, result: InBlocks, progress: Progress, n: int) -> In
     """``result``, with the labels and the scores of ``source``, which has about ``n`` samples."""
     labels, scores, done = [], [], 0
     for block, count in source.blocks():
-        F = _columns(block, np.arange(block.shape[1]) < count, result.mapping)
+        F = _columns(block, count, result.mapping)
         scores.append(np.asarray(_scores(F, result.mapping, result.model))[:count])
         found: Any = np.zeros(count, np.int32)
-        if isinstance(result.on_sample, Clustering):
+        if isinstance(result.on_sample, Clustering) and result.nodes:
             found = _labels(F, result.model, result.nodes, shape=_shape(result.on_sample))
         labels.append(np.where(scores[-1] > result.threshold, -1, np.asarray(found)[:count]))
         progress("Labelling", done := done + count, max(n, done))
@@ -143,12 +135,11 @@ def _fit(
 ) -> FittedModel:
     def mapped() -> Iterator[np.ndarray]:
         for block, count in source.blocks():
-            present = np.arange(block.shape[1]) < count
-            yield np.asarray(_columns(block, present, mapping))[:, :count]
+            yield np.asarray(_columns(block, count, mapping))[:, :count]
 
     solved = source
     if mapping.features is not None or mapping.length > 0:
-        sample = np.asarray(_columns(survey.sample, np.ones(survey.sample.shape[1], bool), mapping))
+        sample = np.asarray(_columns(survey.sample, survey.n, mapping))
         # Features are no larger than the data, or are of order 1, so this peak is near enough.
         solved, survey = Source(mapped), Survey(survey.n, np.abs(sample).max(), sample)
     stop = options.get("tol"), options.get("max_iter")
@@ -161,8 +152,9 @@ def _typical_length(F: Array, normalize: bool) -> Scalar:
 
 
 @jit
-def _columns(X: Array, present: Array, mapping: Mapping) -> Array:
-    F = features_of(X, present, mapping.features)
+def _columns(X: Array, count: int, mapping: Mapping) -> Array:
+    """What is solved for the first ``count`` samples. The rest are padding."""
+    F = features_of(X, jnp.arange(X.shape[1]) < count, mapping.features)
     return F * jnp.where(mapping.length > 0, divide(mapping.length, lengths(F)), 1)
 
 
@@ -173,7 +165,7 @@ def _scores(F: Array, mapping: Mapping, model: FittedModel) -> Array:
 
 @jit
 def _threshold(X: Array, mapping: Mapping, model: FittedModel) -> Scalar:
-    F = _columns(X, jnp.ones(X.shape[1], bool), mapping)
+    F = _columns(X, X.shape[1], mapping)
     return automatic_threshold(_scores(F, mapping, model), lengths(F))
 
 
@@ -193,12 +185,12 @@ def _nodes(
     width: int,
 ) -> Nodes:
     """Each cluster is a corner of a cube, so that a sample joins that of most of its edges."""
-    rows = _embedded(_columns(X, labels >= 0, mapping), model) * (labels >= 0)[:, None]
+    rows = _embedded(_columns(X, len(labels), mapping), model) * (labels >= 0)[:, None]
     corners = jnp.eye(width, dtype=jnp.float32)
     cut = Cut(labels, corners[labels] * (labels >= 0)[:, None], corners, k)
     return Nodes(rows, cut, neighbours, jnp.array(mapping.features is not None))
 
 
 @jit
-def _labels(F: Array, model: FittedModel, nodes: Any, *, shape: Shape) -> Array:
-    return segment.followers(_embedded(F, model), *nodes, shape, screen=True)
+def _labels(F: Array, model: FittedModel, nodes: Nodes, *, shape: Shape) -> Array:
+    return segment.followers(_embedded(F, model), nodes, shape, screen=True)

@@ -40,7 +40,7 @@ class Streamed:
             sums, done = None, 0
             for block, count in self.source.blocks():
                 self.progress(f"Pass {self.passes}", done, self.survey.n)
-                part = _total(*jax.device_put((block, self.unit)), arguments, function=function)
+                part = _total(block, self.unit, arguments, function=function)
                 part = jax.tree.map(np.float64, jax.device_get(part))
                 sums, done = (
                     part if sums is None else jax.tree.map(np.add, sums, part),

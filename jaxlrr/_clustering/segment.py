@@ -37,6 +37,15 @@ class Embedded(NamedTuple):
     status: Scalar
 
 
+class Nodes(NamedTuple):
+    """The embedded samples of a graph, with its cut."""
+
+    rows: Array
+    cut: Cut
+    neighbours: Scalar
+    signed: Scalar
+
+
 @jit_unoptimised
 def embed(
     sol: Solution,
@@ -91,51 +100,42 @@ def all_labels(
     """The nodes keep their labels, and the other samples follow them."""
     rows, labels = embedded.rows, jnp.zeros_like(embedded.unlabelled, jnp.int32)
     if len(samples.nodes) < len(rows):
-        nodes, screen = rows[samples.nodes], len(rows) > HUGE
-        labels = followers(rows, nodes, cut, neighbours, signed, shape, screen)
+        nodes = Nodes(rows[samples.nodes], cut, neighbours, signed)
+        labels = followers(rows, nodes, shape, screen=len(rows) > HUGE)
     labels = labels.at[samples.nodes].set(cut.labels)
     return renumbered(jnp.where(embedded.unlabelled, -1, labels), shape.width)
 
 
-def followers(
-    rows: Rows,
-    nodes: Array,
-    cut: Cut,
-    neighbours: Scalar,
-    signed: Scalar,
-    shape: graph.Shape,
-    screen: bool,
-) -> PerSample:
+def followers(rows: Rows, nodes: Nodes, shape: graph.Shape, screen: bool) -> PerSample:
     """Each sample lands among the nodes that it is tied to, and joins the nearest centre there.
 
     With ``screen``, a few of the nodes first settle the samples whose cluster is beyond doubt.
     """
-    n, labels = len(rows), jnp.full_like(rows[:, 0], -1, jnp.int32)
+    n, cut, labels = len(rows), nodes.cut, jnp.full_like(rows[:, 0], -1, jnp.int32)
     if screen:
-        labels = _beyond_doubt(rows, nodes, cut.labels, signed, shape)
+        labels = _beyond_doubt(rows, nodes, shape)
     doubtful = jnp.nonzero(labels < 0, size=n + _BLOCK, fill_value=n)[0] if screen else None
 
     def label_block(i: Array, labels: Array) -> Array:
         block = i * _BLOCK + jnp.arange(_BLOCK)
         block = block if doubtful is None else doubtful[block]
-        cosines = graph.cosines(rows[block], nodes, signed)
-        points = graph.averaged(cosines, cut.points, neighbours, shape)
-        size = norm(cut.points) / len(nodes) ** 0.5  # Averaging shortens them.
+        cosines = graph.cosines(rows[block], nodes.rows, nodes.signed)
+        points = graph.averaged(cosines, cut.points, nodes.neighbours, shape)
+        size = norm(cut.points) / len(nodes.rows) ** 0.5  # Averaging shortens them.
         found = nearest_centre(divide(points, norm(points, 1)[:, None]) * size, cut.centres, cut.k)
         return labels.at[block].set(found, mode="drop")
 
     return lax.fori_loop(0, -(-jnp.sum(labels < 0) // _BLOCK), label_block, labels)
 
 
-def _beyond_doubt(
-    rows: Rows, nodes: Array, labels: Array, signed: Scalar, shape: graph.Shape
-) -> PerSample:
+def _beyond_doubt(rows: Rows, nodes: Nodes, shape: graph.Shape) -> PerSample:
     """The cluster that has nearly all of a sample's affinity to some of the nodes, or else -1."""
-    some = jnp.argsort(labels)[:: max(len(nodes) // _SCREEN, 1)]  # Each cluster gets its share.
+    labels = nodes.cut.labels
+    some = jnp.argsort(labels)[:: max(len(labels) // _SCREEN, 1)]  # Each cluster gets its share.
     members = (labels[some, None] == jnp.arange(shape.width)).astype(jnp.float32)
 
     def vote(row: Array) -> Array:
-        votes = graph.cosines(row, nodes[some], signed) ** shape.power @ members
+        votes = graph.cosines(row, nodes.rows[some], nodes.signed) ** shape.power @ members
         return jnp.where(votes.max() > _NEARLY_ALL * votes.sum(), votes.argmax(), -1)
 
     return lax.map(vote, rows, batch_size=_BLOCK).astype(jnp.int32)

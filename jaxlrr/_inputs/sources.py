@@ -24,7 +24,7 @@ class Survey(NamedTuple):
 
     n: int
     peak: float  # The largest entry.
-    sample: np.ndarray  # Columns from all over the data, in their order. All, if they are few.
+    sample: Any  # Columns from all over the data, in their order. All, if they are few.
 
 
 class Source:
@@ -33,7 +33,8 @@ class Source:
     def __init__(self, source: Any, samples: str = "columns", height: int | None = None) -> None:
         self._in_rows = checks.option("samples", samples, ("columns", "rows")) == "rows"
         self._reader = _reader(source, self._in_rows)
-        self._height, self._dtype = height, None  # Those of the first block, unless given.
+        self._height = height  # That of the first block, unless given.
+        self._dtype: np.dtype | None = None
         self._fingerprint: tuple[int, int] | None = None
 
     def survey(self, size: Callable[[int], int]) -> Survey:
@@ -53,15 +54,16 @@ class Source:
         drawn = np.sort(np.argsort(tickets)[:wanted])
         return Survey(n, float(peak), np.ascontiguousarray(np.hstack(columns)[:, drawn]))
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, int]]:
+    def blocks(self) -> Iterator[tuple[Any, int]]:
         """Blocks of one width, each with its number of samples. Zero columns fill the last."""
         block, filled, n, checksum = None, 0, 0, 0
+        most = self._fingerprint[0] if self._fingerprint else _ENTRIES
         for given in self._checked():
             n += given.shape[1]
             checksum += int(given.view(f"u{given.itemsize}").sum(dtype=np.uint64))
             while given.shape[1]:
                 if block is None:
-                    block = np.zeros((len(given), _width(len(given))), given.dtype)
+                    block = np.zeros((len(given), min(_width(len(given)), most)), given.dtype)
                 part, given = np.split(given, [block.shape[1] - filled], 1)
                 block[:, filled : filled + part.shape[1]] = part
                 filled += part.shape[1]

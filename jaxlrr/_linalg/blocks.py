@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import exact_sum
@@ -68,6 +69,14 @@ def mapped(
         return [x.reshape(with_columns(i, -1)) for i, x in enumerate(results)]
 
     return _by_platform(run)
+
+
+def sampled(X: Array, count: int) -> Array:
+    """About ``count`` columns: one from each of equal stretches, at places with no period."""
+    strips, each, _ = _strips(X, count)
+    each = -(-each // strips.shape[1])
+    places = (np.arange(each) + np.random.default_rng(0).random(each)) * strips.shape[2] / each
+    return strips[:, :, places.astype(np.int32)].reshape(len(X), -1)
 
 
 def _strips(X: Array, columns: int) -> tuple[Array, int, int]:

@@ -6,7 +6,6 @@ from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-import numpy as np
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg import blocks
@@ -44,11 +43,9 @@ class InMemory(NamedTuple):
         return blocks.summed(lambda block: function(block / self.unit, *arguments), self.X)
 
     def estimate(self, function: Callable[..., T], *arguments: Any) -> T:
-        n = self.X.shape[1]
-        # One from each of equal stretches, at places that no period in the data can follow.
-        places = np.arange(GUESSED) + np.random.default_rng(0).random(GUESSED)
-        sample = finite(self.X[:, (places * n / GUESSED).astype(np.int32)] / self.unit)
-        return function(sample, jnp.full_like(self.unit, n / GUESSED), *arguments)
+        sample = finite(blocks.sampled(self.X, GUESSED) / self.unit)
+        weight = jnp.full_like(self.unit, self.X.shape[1] / sample.shape[1])
+        return function(sample, weight, *arguments)
 
     def repeat(self, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         return while_loop(condition, body, state)

@@ -21,7 +21,7 @@ from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg import gram_svd
 from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm
 from jaxlrr._linalg.gram_svd import Axes
-from jaxlrr._solution import Report
+from jaxlrr._solution import Report, Status
 from jaxlrr._solver import anderson
 from jaxlrr._solver.certificate import relative_gap, unless_imprecise, unrounded
 from jaxlrr._solver.loop import Stop, status_of
@@ -37,6 +37,8 @@ _GRAM_PASSES = 3
 _UNWANTED = 1e-6
 # A product along a block rounds by up to this many eps, if its samples repeat.
 _LONG_SUMS = 16
+# A gap that rounding could explain may still close by luck, and gets this many passes to.
+_PATIENCE = 12
 
 
 class Columns(Protocol):
@@ -58,15 +60,16 @@ class Sums(NamedTuple):
     upper: Scalar  # The samples' part of phi.
     lower: Scalar  # <C, Y>.
     YYt: Array  # In the eigenvectors of M.
+    curvatures: Array  # The sum of y^2 / (m + t), likewise.
     lengths: Scalar  # Of the samples.
-    count: Scalar  # Of those that are not zero.
+    samples: Scalar  # How many are not zero.
 
 
 class State(NamedTuple):
     """All that one pass hands to the next."""
 
-    D: Array  # Its diagonal.
-    history: anderson.History  # With the next D Q D.
+    D: Array  # Its diagonal. Along Q[a, b], the curvature of phi is about D[a]^2 D[b]^2.
+    history: anderson.History  # With the next Q.
     structure: Structure  # M at the last pass, in the coordinates of U, which gave the rest.
     excess: Scalar  # The factor by which Y must shrink to be feasible.
     report: Report
@@ -81,16 +84,16 @@ def minimise(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, State]:
         return gram_svd.refined(U, columns.total(gram_svd.gram, U)), count + 1
 
     def one_pass(state: State) -> State:
-        projected, structure, rotation = _next_point(axes, state)
+        Q, structure, rotation = _next_point(axes, state)
         sums = columns.total(_sums, rotation, structure.m, lam)
-        return _step(axes, lam, stop, state._replace(structure=structure), projected, sums)
+        return _step(axes, lam, stop, state._replace(structure=structure), Q, sums)
 
     def unfinished(state: State) -> Any:
         return (state.error > stop.tol) & (state.report.iterations < stop.max_iter)
 
     guess = gram_svd.guessed(columns.estimate(_plain_gram))
     axes, _ = columns.repeat(lambda x: x[0].is_rough & (x[1] < _GRAM_PASSES), refine, (guess, 0))
-    start = _init(axes, *columns.estimate(_diagonal_guess, axes, lam))
+    start = _init(axes, columns.estimate(_diagonal_guess, axes, lam))
     return axes, columns.repeat(unfinished, one_pass, start)
 
 
@@ -120,44 +123,54 @@ def _sums(X: Data, rotation: Array, m: Array, lam: Scalar) -> Sums:
         upper=jnp.sum(yMy / 2 + lam * t * jnp.sqrt(yy)),
         lower=jnp.sum((yMy + t * yy) * shrink),
         YYt=(Y * shrink) @ (Y * shrink).T,
+        curvatures=(Y * Y / (floored(m)[:, None] + t)) @ jnp.ones_like(t),
         lengths=jnp.sum(jnp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
-        count=jnp.sum(yy > 0, dtype=X.dtype),
+        samples=jnp.sum(yy > 0, dtype=X.dtype),
     )
 
 
 @jit_unoptimised
 def _next_point(axes: Axes, state: State) -> tuple[Array, Structure, Array]:
-    """The positive semidefinite part of the next ``D Q D``, its ``M``, and the rotation to that."""
-    values, vectors = jnp.linalg.eigh(finite(state.history.iterate[0]))
-    factor = vectors * jnp.sqrt(jnp.maximum(values, 0))
-    structure = Structure.of((axes.s / state.D)[:, None] * factor)
-    return factor @ factor.T, structure, rotation_of(axes, structure)
+    """The next ``Q``, which mixing may have taken out of the cone, its ``M``, and the rotation."""
+    F = _projected(state.history.iterate[0], state.D)
+    structure = Structure.of(axes.s[:, None] * F)
+    return F @ F.T, structure, rotation_of(axes, structure)
+
+
+def _projected(Q: Array, D: Array) -> Array:
+    """A factor of the positive semidefinite matrix nearest to ``Q``, as ``D Q D`` sees it."""
+    values, vectors = jnp.linalg.eigh(finite(D[:, None] * Q * D))
+    return vectors * jnp.sqrt(jnp.maximum(values, 0)) / D[:, None]
 
 
 @jit_unoptimised
-def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, projected: Array, sums: Sums) -> State:
+def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sums) -> State:
     """Certify the point of this pass, and take a gradient step from it."""
-    SR, D = axes.s[:, None] * state.structure.R, state.D
+    SR = axes.s[:, None] * state.structure.R
     G = SR @ sums.YYt @ SR.T
-    upper, too_long = (
-        jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper,
-        gram_excess(G),
-    )
-    gap = relative_gap(upper, sums.lower / too_long)
-    rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.count)), upper)
+    upper = jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper
+    excess = gram_excess(G)
+    gap = relative_gap(upper, sums.lower / excess)
+    rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.samples)), upper)
     rounding += _LONG_SUMS * eps(G) * (upper > 0)
 
-    update = projected + (G - jnp.eye(len(G), dtype=G.dtype)) / (2 * D[:, None] * D)
-    history, _ = anderson.record(state.history, (update,), (update - state.history.iterate[0],))
+    D = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt))) ** 0.25
+    D = jnp.where(D > 0, D, 1)
+    scales, gradient = D[:, None] * D, (jnp.eye(len(G), dtype=G.dtype) - G) / 2
+    F = _projected(Q - gradient / scales**2, D)
+    history, _ = anderson.record(state.history, (F @ F.T,), ((F @ F.T - Q) * scales,))
     # If Z = 0 does as well as a certified point, try that: its zeros should be exact.
-    try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & jnp.any(projected)
+    try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & jnp.any(Q)
     try_zero &= state.report.iterations + 1 < stop.max_iter
     history = anderson.restart_if(try_zero, history, (jnp.zeros_like(G),))
 
-    error = jnp.where(try_zero, jnp.inf, unrounded(gap, rounding, stop.tol))
+    # R is exact only to eps, which blurs G where the weak directions matter.
+    blur = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
+    is_stuck = (gap <= 4 * blur) & (state.report.iterations >= _PATIENCE)
+    error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], unrounded(gap, rounding, stop.tol))
     status = unless_imprecise(status_of(error, stop.tol), gap + rounding, stop.tol)
     report = Report(upper, gap + rounding, state.report.iterations + 1, status)
-    return State(D, history, state.structure, too_long, report, error)
+    return State(D, history, state.structure, excess, report, error)
 
 
 @jit_unoptimised
@@ -166,25 +179,21 @@ def _plain_gram(sample: Data, weight: Scalar) -> Array:
 
 
 @jit
-def _diagonal_guess(sample: Data, weight: Scalar, axes: Axes, lam: Scalar) -> tuple[Array, Scalar]:
-    """The diagonal of ``M``, and the mean ridge."""
+def _diagonal_guess(sample: Data, weight: Scalar, axes: Axes, lam: Scalar) -> Array:
+    """The diagonal of ``Q``."""
     s, C = axes.s[:, None], axes.U.T @ sample
     C *= divide(s, norm(C, 1)[:, None] * jnp.sqrt(weight))  # Each row's true length is known.
 
     def improve(m: Array, t: PerSample) -> PerSample:
         return jnp.maximum(newton(C, m[:, 0], t, 1 / lam, axis=0), 0)
 
-    m, t = diagonal_optimum(C, s, lam, improve, weight)
-    return finite(m[:, 0]), finite(t.mean())
+    return finite(divide(diagonal_optimum(C, s, lam, improve, weight)[0], s**2))[:, 0]
 
 
 @jit_unoptimised
-def _init(axes: Axes, m: Array, ridge: Scalar) -> State:
-    """Along ``Q[a, b]``, the curvature of ``phi`` is about ``D[a]^2 D[b]^2``."""
-    s, unknown = axes.s, jnp.full_like(ridge, jnp.inf)
-    q, D = divide(m, s**2), divide(s**2, m + ridge) ** 0.25
-    D = jnp.where(D > 0, D, 1)
-    history = anderson.begin((jnp.diag(jnp.where(q > _UNWANTED, q * D**2, 0)),), memory=5)
-    report = Report(unknown, unknown, jnp.int32(0), status_of(unknown, ridge))
-    structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(s))
-    return State(D, history, structure, jnp.ones_like(ridge), report, unknown)
+def _init(axes: Axes, diagonal: Array) -> State:
+    history = anderson.begin((jnp.diag(jnp.where(diagonal > _UNWANTED, diagonal, 0)),), memory=5)
+    one, unknown = jnp.ones_like(axes.s[0]), jnp.full_like(axes.s[0], jnp.inf)
+    report = Report(unknown, unknown, jnp.int32(0), jnp.int32(Status.MAX_ITER))
+    structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(axes.s))
+    return State(jnp.ones_like(axes.s), history, structure, one, report, unknown)

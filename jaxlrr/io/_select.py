@@ -32,7 +32,8 @@ def select(
 ) -> Loaded:
     """Pick the data and its labels, or list the candidates and the option that picks one."""
     name = _matrix(variables, options, budget)
-    array, ways = variables[name], _ways(name, variables, options.samples)
+    array: Any = variables[name]
+    ways = _ways(name, variables, options.samples)
     if array.dtype.kind not in "biuf" or array.ndim < 2 or 0 in array.shape:
         raise FileError(f"{name} ({shape(array)}, {array.dtype}) is not a real matrix")
 
