@@ -155,6 +155,18 @@ class AffineSolution(Solution):
 
 
 @record
+class ViewsSolution(AffineSolution):
+    """A solution for views that were rescaled and joined. Its factors are the joined views'."""
+
+    _X: Data = dataclasses.field(repr=False)
+
+    @property
+    def corrected(self) -> Data:
+        """The stacked views without their errors."""
+        return self._X - self.E
+
+
+@record
 class LatentSolution(Solution):
     """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors."""
 

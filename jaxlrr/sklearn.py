@@ -14,28 +14,35 @@ from jaxlrr._extras import require
 from jaxlrr._inputs import checks
 from jaxlrr._inputs.containers import as_array
 from jaxlrr._inputs.sources import Source
+from jaxlrr._inputs.views import are_views
 from jaxlrr._models.passes import is_long
 from jaxlrr._solution import Status
 
 require("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
-from sklearn.utils import check_random_state  # noqa: E402
+from sklearn.utils import check_array, check_random_state  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["LowRankSubspaceClustering"]
 
-_DTYPES = [np.float64, np.float32]
+_RULES = {
+    "dtype": [np.float64, np.float32],
+    "accept_sparse": "csr",
+    "ensure_all_finite": "allow-nan",
+}
 
 
 class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
     """Cluster the rows of ``X`` by the subspace that each lies near. NaN is a missing entry.
 
+    ``X`` can also be a list of views, each with the same rows.
+
     Args:
         n_clusters: The number of subspaces, or ``None`` to estimate it.
         lam: The weight of the error, or ``None`` to choose it.
         random_state: Seeds k-means. ``None`` is a fixed seed, as everywhere in jaxlrr.
-        features, graph, normalize, eigenvectors, progress: As in `jaxlrr.cluster`.
+        features, graph, normalize, eigenvectors, weights, progress: As in `jaxlrr.cluster`.
         error, power, subspace_dim, outliers, tol, max_iter: Likewise.
 
     Attributes:
@@ -62,6 +69,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         graph: str | int | None = None,
         normalize: bool | None = None,
         eigenvectors: int | None = None,
+        weights: Any = None,
         error: str = "l21",
         power: float = 4,
         subspace_dim: int | None = None,
@@ -77,6 +85,7 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         self.graph = graph
         self.normalize = normalize
         self.eigenvectors = eigenvectors
+        self.weights = weights
         self.error = error
         self.power = power
         self.subspace_dim = subspace_dim
@@ -101,7 +110,8 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
             return self._fit_in_blocks(Source(X, "rows"), k=k, key=jax.random.key(seed), **options)
         X, mask = self._columns(X, reset=True)
         if k is not None:
-            checks.integer(f"n_clusters, for n_samples={X.shape[1]},", k, 1, X.shape[1])
+            n = X[0].shape[-1]
+            checks.integer(f"n_clusters, for n_samples={n},", k, 1, n)
         self.result_ = result = cluster(X, k, mask=mask, key=jax.random.key(seed), **options)
         self.labels_, self.model_, self._in_blocks = np.array(result.labels), None, None
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
@@ -147,13 +157,25 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         return tags
 
-    def _columns(self, X: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _columns(self, X: Any, reset: bool) -> tuple[Any, Any]:
         """The samples in columns, and which entries were observed."""
+        if are_views(X):
+            return self._views(X, reset)
         if np.ma.is_masked(X):
             X = np.where(X.mask, np.nan, X.data)
-        rules = {"dtype": _DTYPES, "accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
-        X = as_array("X", validate_data(self, X, reset=reset, **rules)).T
+        X = as_array("X", validate_data(self, X, reset=reset, **_RULES)).T
         return X, ~np.isnan(X)
+
+    def _views(self, X: Any, reset: bool) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        views = [np.ma.filled(x.astype(float), np.nan) if np.ma.is_masked(x) else x for x in X]
+        views = [as_array("X", check_array(view, **_RULES)).T for view in views]
+        if len({view.shape[1] for view in views}) > 1:
+            shapes = ", ".join(" x ".join(map(str, view.T.shape)) for view in views)
+            raise ValueError(f"the views must have the same rows, but their shapes are {shapes}")
+        if reset:
+            self.n_features_in_ = sum(map(len, views))
+            self.__dict__.pop("feature_names_in_", None)
+        return views, [~np.isnan(view) for view in views]
 
 
 def _comes_in_blocks(X: Any) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlrr._api.penalty import Penalties, Penalty, checked_penalties, checked_term
 from jaxlrr._clustering.features import FEATURES
-from jaxlrr._inputs import checks, masks, padded
+from jaxlrr._inputs import checks, masks, padded, views
 from jaxlrr._inputs.containers import as_array
 from jaxlrr._models import driver
 from jaxlrr._models.affine import Row
@@ -19,6 +19,7 @@ from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr._solver.terms import Terms
 from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
+from jaxlrr.penalties import groups
 
 _METHODS = {
     "admm": Model(lrr),
@@ -64,6 +65,11 @@ def check_arguments(
     init: Solution | None = None,
 ) -> Arguments:
     """The options of `jaxlrr.solve`, checked and with their defaults, for ``model`` or for LRR."""
+    if model is None:
+        X, mask, sizes = views.stacked(X, mask)
+        dictionary = views.stacked(dictionary, name="dictionary").X
+        if sizes and len(sizes) > 1 and error == "l21":
+            error = groups(sizes)
     X, A, low, missing = _checked_data(X, dictionary, mask, model)
     (d, n), m = X.shape, (X if A is None else A).shape[1]
     lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))

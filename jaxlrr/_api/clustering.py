@@ -7,15 +7,16 @@ import numpy as np
 from jax import Array
 
 from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
+from jaxlrr._api.joining import to_cluster
 from jaxlrr._api.progress import reporter
-from jaxlrr._api.results import Clustering, assemble
+from jaxlrr._api.results import Clustering, assemble, with_views
 from jaxlrr._clustering import pipeline
 from jaxlrr._clustering.cut import EMBEDDINGS
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
 from jaxlrr._clustering.features import FEATURES
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._clustering.plan import NEIGHBOURS, Plan
-from jaxlrr._inputs import COARSE, checks, masks, padded
+from jaxlrr._inputs import COARSE, checks, masks, padded, views
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
@@ -34,6 +35,7 @@ def cluster(
     graph: str | int | None = None,
     normalize: bool | None = None,
     eigenvectors: int | None = None,
+    weights: Numbers | None = None,
     mask: Numbers | None = None,
     key: Array | None = None,
     power: float = 4,
@@ -55,7 +57,7 @@ def cluster(
     ``k``, and a search that found no subspaces.
 
     Args:
-        X: The d x n data. Samples are columns.
+        X: The d x n data. Samples are columns. Or a list of views of the same samples.
         k: The number of subspaces. By default it is estimated, from 1 to ``max_k``.
         lam: The weight of the error.
         features: What stands for a sample: itself (``"linear"``), its offset from the centre
@@ -65,6 +67,9 @@ def cluster(
             strongest affinities, and ``"neighbours"`` keeps 6.
         normalize: Whether to solve for the samples rescaled to their median length.
         eigenvectors: How many of the graph's to cluster on: ``k`` or more.
+        weights: One for each view. Each sample is given that length in that view, and the views are
+            then joined into one matrix. Without ``lam`` they are chosen. With ``lam`` alone, the
+            views keep their units and have an error each, as in `solve`.
         mask: True where an entry is observed, as in `solve`. A sample with no observed entry gets
             the label -1.
         key: Seeds any sampling, and the k-means of Algorithm 2.
@@ -85,13 +90,17 @@ def cluster(
     >>> cluster([[1, 2, 3, 0, 0, 0], [0, 0, 0, 3, 1, 2]]).labels.tolist()
     [0, 0, 0, 1, 1, 1]
     """
+    joining, stack = None, views.stacked(X, mask)
+    if weights is not None or (stack.sizes and lam is None):
+        joining = to_cluster(stack, weights, checks.random_key(key), options)
+        X, mask = joining.X, stack.mask
     checked = check_arguments(X, 1 if lam is None else lam, mask=mask, **options)
     d, n = checked.X.shape
     max_k = min(checks.integer("max_k", max_k, 1), n)
     k = None if k is None else checks.integer("k", k, 1, n)
     if subspace_dim is not None:
         subspace_dim = checks.integer("subspace_dim", subspace_dim, 1, d)
-    if k is None or lam is None:
+    if lam is None or (k is None and not (stack.sizes and checked.A is None)):
         check_searchable(checked, "both k and lam")
     if eigenvectors is not None:
         if k is None:
@@ -126,7 +135,7 @@ def cluster(
     given |= {"power": power} if plan.power != 4 else {}
     given |= {"embedding": embedding} if embedding != "unit" else {}
     given |= {"max_dense": max_dense} if max_dense != MAX_DENSE else {}
-    return assemble(outcome, checked, plan, k or max_k, given)
+    return with_views(assemble(outcome, checked, plan, k or max_k, given), stack.sizes, joining)
 
 
 def _problem(outcome: pipeline.Outcome) -> str | None:

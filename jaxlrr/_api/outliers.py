@@ -1,5 +1,6 @@
 """`find_outliers`: the paper's second job (section V-B)."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
+from jaxlrr._api.joining import to_detect
 from jaxlrr._api.progress import reporter
 from jaxlrr._clustering.detect import Outliers, detect
 from jaxlrr._clustering.loops import Progress
-from jaxlrr._inputs import COARSE, checks, masks, padded
+from jaxlrr._clustering.views import shared_out
+from jaxlrr._inputs import COARSE, checks, masks, padded, views
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
@@ -36,7 +39,8 @@ def find_outliers(
     that say nothing.
 
     Args:
-        X: The d x n data. Samples are columns.
+        X: The d x n data. Samples are columns. Or a list of views of the same samples. Without
+            ``lam``, each is divided by its spread, so that its unit does not matter.
         lam: The weight of the error. By default the errors are averaged over its whole range.
         features: As in `cluster`. By default they are centred, unless the samples are normalised,
             or ``lam`` or an option about the entries is given.
@@ -53,6 +57,10 @@ def find_outliers(
     >>> find_outliers([[1, 2, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1]]).is_outlier.tolist()
     [False, False, False, False, False, True]
     """
+    joining, stack = None, views.stacked(X, mask)
+    if stack.sizes and lam is None:
+        joining = to_detect(stack, options)
+        X, mask = joining.X, stack.mask
     checked = check_arguments(X, 1 if lam is None else lam, mask=mask, **options)
     if lam is None:
         check_searchable(checked, "lam")
@@ -77,6 +85,10 @@ def find_outliers(
         )
     if not is_traced(found, tells) and (problem := _problem(found, tells)):
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
+    if stack.sizes:
+        shares = shared_out(found.scores, found.solution.E, sizes=stack.sizes)
+        solution = joining.restored(found.solution) if joining else found.solution
+        found = dataclasses.replace(found, solution=solution, view_scores=shares)
     return found
 
 

@@ -7,12 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlrr._api.joining import Joining, to_cluster
 from jaxlrr._clustering.bases import basis
 from jaxlrr._clustering.pipeline import Outcome
 from jaxlrr._clustering.plan import Choice, Plan
 from jaxlrr._clustering.predict import Fitted, predict
 from jaxlrr._clustering.search import Candidates
-from jaxlrr._inputs import COARSE, checks, masks, padded
+from jaxlrr._clustering.views import shared_out
+from jaxlrr._inputs import COARSE, checks, masks, padded, views
+from jaxlrr._inputs.views import Sizes
 from jaxlrr._models.driver import Arguments
 from jaxlrr._records import record
 from jaxlrr._solution import Solution
@@ -39,6 +42,7 @@ class Clustering:
         solution: The solution at ``lam``, in the caller's units. With ``normalize``, its
             ``objective`` and ``gap`` are those of the rescaled samples, and ``V`` is rescaled too.
             With other ``features`` they are those of the features, as are the outlier scores.
+            So it is with views that have ``weights``, whose ``E`` and ``corrected`` are stacked.
         candidates: The table of the search, if ``lam`` was chosen.
     """
 
@@ -58,6 +62,17 @@ class Clustering:
     _plan: Plan = dataclasses.field(repr=False, metadata=_STATIC)
     _error: ErrorNorm = dataclasses.field(repr=False, metadata=_STATIC)
     _max_k: int = dataclasses.field(repr=False, metadata=_STATIC)
+    _sizes: Sizes | None = dataclasses.field(
+        default=None, repr=False, metadata=_STATIC
+    )  # Of views.
+    _joined: Any = dataclasses.field(default=None, repr=False)  # Their solution, if they were.
+
+    @property
+    def view_scores(self) -> Array:
+        """A row of outlier scores for each view. Their squares sum to those of the whole."""
+        self._check_single()
+        E = (self._joined or self.solution).E
+        return shared_out(self.outlier_scores, E, sizes=self._sizes or (len(E),))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -72,6 +87,10 @@ class Clustering:
         if self.candidates is not None or not self._plan.is_papers:
             chosen |= {"graph": neighbours or "dense", "eigenvectors": eigenvectors}
         settings = {**chosen, **dict(self._words), **self._arrays}
+        if "mask" in settings and self._sizes:
+            settings["mask"] = np.split(np.asarray(settings["mask"]), np.cumsum(self._sizes[:-1]))
+        if "weights" in settings:
+            settings["weights"] = settings["weights"].tolist()
         if "impl" in settings:
             settings["key"] = jax.random.wrap_key_data(settings["key"], impl=settings.pop("impl"))
         return settings
@@ -85,13 +104,20 @@ class Clustering:
         are first filled from the fitted samples, and a sample with no observed entry gets -1.
         """
         self._check_single()
+        X, mask, sizes = stack = views.stacked(X, mask)
+        if sizes and sizes != self._sizes:
+            raise ValueError(f"X must have views of {self._sizes} features, but they have {sizes}")
+        if self._joined is not None:
+            if not sizes:
+                raise ValueError(f"X must be a list of views, of {self._sizes} features")
+            X = to_cluster(stack, self._arrays["weights"], None, {}).X
         X, missing = masks.without_gaps(X, mask)
         X, d = checks.real("X", X, 2, self.lam.dtype, masks.ADVICE), len(self.solution.E)
         if len(X) != d:
             raise ValueError(
                 f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
             )
-        found = self.solution, self.labels, self.k, self.outlier_threshold
+        found = self._joined or self.solution, self.labels, self.k, self.outlier_threshold
         fitted = Fitted(*found, self._scales, self._in_features, self._choice)
         shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
         empty = masks.empty_samples(X, missing)
@@ -139,4 +165,17 @@ def assemble(
     return Clustering(
         *(labels, k, choice.lam, scores, threshold, status, sol, candidates),
         *(choice, scales, in_features, arrays, tuple(words.items()), plan, arguments.error, max_k),
+    )
+
+
+def with_views(result: Clustering, sizes: Sizes | None, joining: Joining | None) -> Clustering:
+    """The result for the caller's views, from that for their stack or their ``joining``."""
+    if joining is None:
+        return dataclasses.replace(result, _sizes=sizes)
+    return dataclasses.replace(
+        result,
+        solution=joining.restored(result.solution),
+        _arrays=result._arrays | {"weights": joining.weights},
+        _sizes=sizes,
+        _joined=result.solution,
     )

@@ -37,11 +37,13 @@ def solve(
     of a ``penalty`` or an ``error``. `jaxlrr.alm` takes the same steps one at a time.
 
     Args:
-        X: The d x n data. Samples are columns.
+        X: The d x n data. Samples are columns. Or a list of views of the same samples, which share
+            ``Z``. Each then has its own l21 error, and ``E`` and ``corrected`` are stacked.
         lam: The weight of the error. `lam_range` gives the useful values.
         mask: d x n booleans, true where an entry of ``X`` is observed. A NumPy masked array brings
             its own. With a ``dictionary``, only the observed entries have an error. Without one,
             ``X`` is completed first, and the gap certifies the problem on that completion.
+            Views take a list of masks, in which n booleans say which samples a view has.
         penalty: A `Penalty` ``h(Z)`` to add to the objective, or a sum or a list of them. ``Z`` is
             then dense, and is refused past 50 million entries.
         dictionary: The d x m matrix ``A``; ``X`` itself by default.

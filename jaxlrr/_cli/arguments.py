@@ -35,6 +35,7 @@ def parser() -> argparse.ArgumentParser:
     cluster.add_argument(
         "--outliers", type=threshold, help="label outliers -1: 'auto', or a threshold on the score"
     )
+    cluster.add_argument("--weights", type=float, nargs="+", help="one for each view")
     outliers.add_argument("--threshold", type=float, help="on the score (default: find one)")
     for command in (cluster, outliers):
         command.add_argument("--lam", type=float, help="the weight of the error (default: choose)")
@@ -68,6 +69,9 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--allow-missing", action="store_true", help="take empty cells and NaN as not observed"
     )
+    command.add_argument(
+        "--views", nargs="+", metavar="VIEW", help="use only these: names, or places from 0"
+    )
     reading = command.add_argument_group("for an ambiguous file")
     reading.add_argument("--variable", help="the name of the matrix")
     reading.add_argument("--labels", help="the name of the true labels, or their column from 0")
@@ -99,9 +103,10 @@ def threshold(text: str) -> str | float:
 def as_flags(message: str) -> str:
     """Reword a message of the library, which names keyword arguments, to name flags."""
     message = re.sub(r"\b(labels|header)=False", r"--no-\1", message)
+    message = message.replace("pass views=True", "name them after --views")
     message = re.sub(r"\b(header|allow_missing|ignore)=(True|\(\))", _flag, message)
     return re.sub(
-        r"\b(variable|labels|labels_file|ignore|samples|decimal|encoding|max_bytes)=(?=(.?))",
+        r"\b(variable|views|labels|labels_file|ignore|samples|decimal|encoding|max_bytes)=(?=(.?))",
         lambda match: _flag(match) + ("" if match[2] in ", " else " "),
         message,
     )

@@ -27,7 +27,7 @@ from jaxlrr.io._on_disk import OnDisk
 _SHARED = "lam", "features", "error", "normalize"
 _OPTIONS = {
     "demo": ("outliers",),
-    "cluster": (*_SHARED, "k", "graph", "eigenvectors", "subspace_dim", "outliers"),
+    "cluster": (*_SHARED, "k", "graph", "eigenvectors", "subspace_dim", "outliers", "weights"),
     "outliers": (*_SHARED, "threshold"),
 }
 # Away from a terminal, a run that ends within this many seconds shows no progress.

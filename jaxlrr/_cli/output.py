@@ -59,12 +59,21 @@ def write_labels(
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """A NumPy or a MATLAB file, by its suffix."""
-    with path.open("wb") as file:
-        if path.suffix.lower() == ".npz":
-            np.savez(file, **arrays)
+    """A NumPy or a MATLAB file, by its suffix. A list of views becomes a cell, or ``name[i]``."""
+    is_numpy = path.suffix.lower() == ".npz"
+    variables: dict[str, Any] = {}
+    for name, value in arrays.items():
+        if not isinstance(value, list):
+            variables[name] = value
+        elif is_numpy:
+            variables |= {f"{name}[{i}]": view for i, view in enumerate(value)}
         else:
-            require("scipy.io", "io").savemat(file, arrays)
+            variables[name] = np.fromiter(value, object)
+    with path.open("wb") as file:
+        if is_numpy:
+            np.savez(file, **variables)
+        else:
+            require("scipy.io", "io").savemat(file, variables)
 
 
 def _inert(text: str) -> str:

@@ -41,11 +41,14 @@ def summary_of(result: Result) -> Summary:
 
 def description(source: Source) -> str:
     """The size of the data, and its labels."""
-    (d, n), truth, image = source.X.shape, source.truth, source.file.image
+    (d, n), truth, image = source.shape, source.truth, source.file.image
     pixels = "" if image is None else f" (the pixels of {image[0]} x {image[1]})"
     parts = [f"{n} samples{pixels}", f"{d} features"]
-    if np.ma.isMaskedArray(source.X):
-        parts.append(f"{np.ma.count_masked(source.X)} missing entries")
+    if names := source.file.names:
+        views = ", ".join(f"{x}: {len(view)}" for x, view in zip(names, source.X, strict=True))
+        parts[1] += f" in {len(names)} {'view' if len(names) == 1 else 'views'} ({views})"
+    if missing := sum(np.ma.count_masked(x) for x in source.views if np.ma.isMaskedArray(x)):
+        parts.append(f"{missing} missing entries")
     if truth is None:
         return ", ".join([*parts, "no labels"])
     outliers, unlabelled = np.sum(truth == -1), np.sum(~source.scored)
@@ -68,6 +71,8 @@ def clustering(summary: Summary, result: jaxlrr.Clustering, source: Source, opti
             **settings
         )
         print("settings ", flags, "--normalize" if settings["normalize"] else "--no-normalize")
+    if "weights" in settings:
+        print("views     --weights", *(f"{weight:.4g}" for weight in settings["weights"]))
     if options["outliers"] is None:
         print("outliers  0 flagged (to flag them, pass --outliers auto)")
     else:
@@ -88,6 +93,10 @@ def outliers(summary: Summary, result: jaxlrr.Outliers, source: Source, options:
     if result.normalized:
         print("settings  --normalize")
     _flagged(summary.labels < 0, summary.threshold)
+    if result.view_scores is not None and source.file.names:
+        worst = np.asarray(result.view_scores)[:, summary.labels < 0].argmax(0)
+        parts = (f"{np.sum(worst == i)} in {name}" for i, name in enumerate(source.file.names))
+        print("views     most wrong:", ", ".join(parts))
     truth, stored = source.truth, source.file.labels
     if truth is None or stored is None:
         return

@@ -31,6 +31,16 @@ class Source(NamedTuple):
     scale: np.ndarray | float = 1.0
 
     @property
+    def views(self) -> list[Any]:
+        """The data as a list, even if it is one matrix."""
+        return self.X if isinstance(self.X, list) else [self.X]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The features of all the views, and the samples."""
+        return sum(view.shape[0] for view in self.views), self.views[0].shape[1]
+
+    @property
     def truth(self) -> np.ndarray | None:
         """The labels, in which -1 marks an outlier."""
         labels = self.file.labels
@@ -41,15 +51,22 @@ class Source(NamedTuple):
         """In a map of classes, 0 is unlabelled."""
         truth = self.truth
         if truth is None or self.file.image is None or truth.dtype.kind != "i" or truth.max() <= 0:
-            return np.ones(self.X.shape[1], bool)
+            return np.ones(self.shape[1], bool)
         return truth != 0
 
-    def correction(self, sol: jaxlrr.Solution) -> dict[str, np.ndarray]:
+    def correction(self, sol: jaxlrr.Solution) -> dict[str, Any]:
         """The corrected data and the error, in the file's layout. A gap has no error."""
-        corrected = np.asarray(sol.corrected) * self.scale + self.centre
+        corrected: Any = np.asarray(sol.corrected) * self.scale + self.centre
         if self.file.tracks:
             corrected[-1] = 1
-        E = np.nan_to_num(self.file.X - corrected)
+        E: Any
+        if isinstance(self.X, list):
+            corrected = np.split(
+                corrected, np.cumsum([len(view) for view in self.X[:-1]], dtype=int)
+            )
+            E = [np.nan_to_num(view - x) for view, x in zip(self.file.X, corrected, strict=True)]
+        else:
+            E = np.nan_to_num(self.file.X - corrected)
         return {"corrected": self.file.restore(corrected), "E": self.file.restore(E)}
 
 
@@ -66,8 +83,9 @@ def source_of(arguments: argparse.Namespace) -> Source:
     )
     if isinstance(file.X, OnDisk):
         return Source(file, file.X)
-    missing = np.isnan(file.X)
-    X = np.ma.masked_array(file.X, missing) if missing.any() else file.X
+    if isinstance(file.X, list):
+        return Source(file, list(map(_masked, file.X)))
+    X = _masked(file.X)
     # A given lam or threshold is in the file's units.
     given = arguments.lam, getattr(arguments, "threshold", getattr(arguments, "outliers", None))
     if not file.tracks or any(isinstance(x, float) for x in given) or abs(X).max() < _PIXELS:
@@ -81,9 +99,15 @@ def source_of(arguments: argparse.Namespace) -> Source:
     return Source(file, (X - centre) / scale, centre, scale)
 
 
+def _masked(X: np.ndarray) -> np.ndarray:
+    missing = np.isnan(X)
+    return np.ma.masked_array(X, missing) if missing.any() else X
+
+
 def _on_disk_from(arguments: argparse.Namespace) -> float:
     """The bytes past which the data is read in blocks, unless a flag needs all of it at once."""
-    if arguments.corrected or arguments.plot or arguments.allow_missing or arguments.error != "l21":
+    flags = arguments.corrected, arguments.plot, arguments.allow_missing, arguments.views
+    if any(flags) or arguments.error != "l21":
         return math.inf
     # In blocks, the outlier scores are not averaged over lam, so that is a last resort.
     return min(LARGE if arguments.command == "cluster" else math.inf, arguments.max_bytes)

@@ -1,7 +1,7 @@
 """The stages of `jaxlrr.find_outliers`: solve along the range of ``lam``, average, and flag."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class Outliers:
         lam: The weight of the error: given, or that at which the errors differ most.
         normalized: Whether the samples were rescaled to their median length.
         solution: The solution at ``lam``, in the caller's units.
+        view_scores: For views, a row for each. Their squares sum to those of ``scores``, and the
+            largest is in the view where the sample is most wrong.
     """
 
     scores: PerSample = dataclasses.field(repr=False)
@@ -54,6 +56,7 @@ class Outliers:
     lam: Scalar
     normalized: Scalar
     solution: Solution
+    view_scores: Annotated[Array, "_ n"] | None = dataclasses.field(default=None, repr=False)
 
 
 class Detection(NamedTuple):

@@ -23,6 +23,7 @@ from jaxlrr._linalg.basics import lengths
 from jaxlrr._models import driver
 from jaxlrr._models.driver import Arguments
 from jaxlrr._solution import Solution
+from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import Data, PerSample, Scalar
 
@@ -112,7 +113,9 @@ def run(
 def _sketcher(arguments: Arguments, given: Given, samples: Samples, plan: Plan) -> Sketcher:
     """Each sketch is made only if it is needed, and only once."""
     share = len(samples.searched) / len(samples.order)
-    options: Any = {"share": share, "error": arguments.error, "drop_outliers": plan.drop_outliers}
+    # A caller's error has no known range of lam, so k is estimated with the default one.
+    error = ERROR_NORMS["l21"] if arguments.terms.error else arguments.error
+    options: Any = {"share": share, "error": error, "drop_outliers": plan.drop_outliers}
     longest = _longest(arguments.X) if plan.drop_outliers and plan.features == ("linear",) else None
 
     @functools.cache

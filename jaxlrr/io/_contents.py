@@ -12,22 +12,24 @@ class Dataset(NamedTuple):
     """The contents of a file.
 
     Attributes:
-        X: The d x n floating-point data. Samples are columns, and a missing entry is NaN.
+        X: The d x n floating-point data. Samples are columns, and a missing entry is NaN. With
+            ``views``, it is a list of such matrices.
         labels: The n classes, integers or text, or ``None``. The label -1 marks an outlier.
     """
 
-    X: np.ndarray
+    X: Any
     labels: np.ndarray | None
 
 
 class Loaded(NamedTuple):
     """A `Dataset`, with what the command needs to score it and to write results like it."""
 
-    X: Any  # A NumPy array, or `OnDisk`.
+    X: Any  # A NumPy array, a list of views, or `OnDisk`.
     labels: np.ndarray | None
-    restore: Callable[[np.ndarray], np.ndarray] = np.asarray  # From d x n to the file's layout.
+    restore: Callable[[Any], Any] = np.asarray  # From d x n to the file's layout.
     image: tuple[int, ...] | None = None  # The height and width, if the samples are pixels.
     tracks: bool = False
+    names: list[str] | None = None  # Of the views.
 
 
 class Unread(NamedTuple):

@@ -13,12 +13,14 @@ from jaxlrr.io._budget import MAX_BYTES, Budget, FileError
 from jaxlrr.io._contents import Dataset, Loaded, Note
 from jaxlrr.io._labels import Size, conventional
 from jaxlrr.io._select import Options, select
+from jaxlrr.io._views import as_one_view, select_views
 
 
 def load(
     path: str | os.PathLike[str],
     *,
     variable: str | None = None,
+    views: bool | Sequence[str | int] = False,
     labels: str | int | bool | None = None,
     labels_file: str | os.PathLike[str] | None = None,
     samples: str | None = None,
@@ -37,6 +39,8 @@ def load(
     Args:
         path: The file, which may be compressed.
         variable: The name of the matrix, such as ``"fea"``, ``"obj.X"`` or ``"views[0]"``.
+        views: ``True`` gives a list of all the views: the matrices of a cell, or those that the
+            labels fit, each in its own orientation. Names, or places from 0, pick some.
         labels: The name of the labels; in a table, their column's name or index from 0.
             ``False`` reads none.
         labels_file: Another file that holds the labels, in any of these formats.
@@ -54,9 +58,10 @@ def load(
         ValueError: If the file is damaged, too large or ambiguous. The message names the cause.
     """
     notes: list[str] = []
-    options = Options(variable, labels, samples, allow_missing)
+    views = views if isinstance(views, list | tuple) else checks.boolean("views", views)
+    options = Options(variable, labels, samples, allow_missing, views)
     form = _table.Format(header, decimal, [ignore] if isinstance(ignore, str | int) else ignore)
-    X, classes, _, image, _ = read(
+    X, classes, _, image, *_ = read(
         path, labels_file, options, form, encoding, Budget(max_bytes), notes.append
     )
     for note in notes:
@@ -93,12 +98,13 @@ def read(
         contents = _formats.read(Path(path), budget, encoding, note)
         if isinstance(contents, str):
             if labels_file is None:
-                return _table.read(contents, options, form, budget, note)
+                table = _table.read(contents, options, form, budget, note)
+                return as_one_view(table) if options.views else table
             table = _table.read(contents, options._replace(labels=False), form, budget, note)
             contents = {"the table": (matrix := table.restore(table.X))}
             if matrix.shape[0] == matrix.shape[1] or options.labels is False:
                 options = options._replace(samples=options.samples or "rows")
-        return select(
+        return (select if options.views is False else select_views)(
             contents, None if labels_file is None else labels_beside, options, budget, note
         )
 

@@ -1,7 +1,7 @@
 """Find the matrix among a file's variables, and settle where its samples lie."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Options(NamedTuple):
     labels: str | int | bool | None
     samples: str | None
     allow_missing: bool
+    views: bool | Sequence[str | int] | None  # None takes several if the file has them.
 
 
 #: The variables of a file of labels, given the sizes that the labels could have.
@@ -37,16 +38,8 @@ def select(
     if array.dtype.kind not in "biuf" or array.ndim < 2 or 0 in array.shape:
         raise FileError(f"{name} ({shape(array)}, {array.dtype}) is not a real matrix")
 
-    sizes, found = set(ways.values()), None
-    if options.labels is not False:
-        others = beside(sizes) if beside else {x: y for x, y in variables.items() if x != name}
-        chosen = options.labels
-        if beside and chosen is None and len(others) == 1:
-            (chosen,) = others
-        found = _labels.find(others, chosen, sizes, budget, note)
-        if beside and found is None:
-            raise FileError(f"labels_file holds no labels that fit: {listing(others, others)}")
-    labels = None if found is None else found[1]
+    others = {x: y for x, y in variables.items() if x != name}
+    labels = find_labels(others, beside, options, set(ways.values()), budget, note)
     way = _way(name, array, [x for x in ways if labels is None or ways[x] == labels.shape], labels)
 
     dtype = floating(array.dtype)
@@ -64,9 +57,9 @@ def select(
     array = dense(array).astype(dtype, copy=False)
     if way == "tracks":
         visible = _tracks.visibility(name, variables)
-        _check_finite(name, np.where(visible, array, 0), options)
+        check_finite(name, np.where(visible, array, 0), options)
         return Loaded(_tracks.trajectories(array, visible), labels, _tracks.points, tracks=True)
-    _check_finite(name, array, options)
+    check_finite(name, array, options)
     layout, image = array.shape, ways[way] if way.startswith("pixels") else None
     labels = None if labels is None else labels.ravel()
     if way in ("rows", "pixels"):
@@ -75,6 +68,26 @@ def select(
     return Loaded(
         array.reshape(-1, math.prod(ways[way])), labels, lambda X: X.reshape(layout), image
     )
+
+
+def find_labels(
+    variables: dict[str, Any],
+    beside: Beside | None,
+    options: Options,
+    sizes: set[Size],
+    budget: Budget,
+    note: Note,
+) -> np.ndarray | None:
+    """The labels of one of these sizes, among ``variables`` or in the file ``beside``."""
+    if options.labels is False:
+        return None
+    variables, chosen = beside(sizes) if beside else variables, options.labels
+    if beside and chosen is None and len(variables) == 1:
+        (chosen,) = variables
+    found = _labels.find(variables, chosen, sizes, budget, note)
+    if beside and found is None:
+        raise FileError(f"labels_file holds no labels that fit: {listing(variables, variables)}")
+    return None if found is None else found[1]
 
 
 def _ways(name: str, variables: dict[str, Any], samples: str | None) -> dict[str, Size]:
@@ -103,7 +116,21 @@ def _way(name: str, array: Any, fitting: list[str], labels: np.ndarray | None) -
 
 
 def _matrix(variables: dict[str, Any], options: Options, budget: Budget) -> str:
-    """The only matrix that is not another's labels. Of several, the only one that has labels."""
+    """The caller's choice, or the only candidate."""
+    matrices = matrices_of(variables, options, budget)
+    if len(matrices) > 1 and options.variable is None:
+        raise FileError(
+            f"the matrix could be any of {listing(matrices, variables)}: pick one with "
+            f"variable={matrices[0]!r} or, if they are views of the same samples, pass views=True"
+        )
+    name = pick("matrix", "variable", options.variable, matrices, variables)
+    if name is None:
+        raise FileError(f"it holds no numeric matrix, only: {listing(variables, variables)}")
+    return name
+
+
+def matrices_of(variables: dict[str, Any], options: Options, budget: Budget) -> list[str]:
+    """The matrices that are not another's labels. Of several, those that have labels."""
     for value in variables.values():
         if options.variable is None and isinstance(value, Unread) and value.problem:
             raise value.problem
@@ -119,10 +146,7 @@ def _matrix(variables: dict[str, Any], options: Options, budget: Budget) -> str:
         # A small matrix can fit some vector by chance, so the largest must be among them.
         largest = max(matrices, key=lambda name: math.prod(variables[name].shape))
         matrices = fitting if largest in fitting or (tracks and fitting) else matrices
-    name = pick("matrix", "variable", options.variable, matrices, variables)
-    if name is None:
-        raise FileError(f"it holds no numeric matrix, only: {listing(variables, variables)}")
-    return name
+    return matrices
 
 
 def _labelling(name: str, variables: dict[str, Any], budget: Budget) -> list[str]:
@@ -132,7 +156,7 @@ def _labelling(name: str, variables: dict[str, Any], budget: Budget) -> list[str
     return [x for x, y in forms.items() if y is not None and 2 * len(np.unique(y)) <= y.size]
 
 
-def _check_finite(name: str, array: np.ndarray, options: Options) -> None:
+def check_finite(name: str, array: np.ndarray, options: Options) -> None:
     bad = np.isinf(array) if options.allow_missing else ~np.isfinite(array)
     if bad.any():
         row, column = np.argwhere(bad)[0][[0, -1]] + 1
