@@ -29,6 +29,12 @@ WIDER = (
     *("ALLAML", "GLIOMA", "lung_small", "lymphoma", "RELATHE", "ba"),
     *("dna", "ecoli", "iris", "seeds", "segment", "wine"),
 )
+#: Eight with several views of each sample.
+VIEWS = {
+    **{name: f"views/{name}.mat" for name in ("MSRC-v5", "Prokaryotic", "WebKB", "Wikipedia-test")},
+    **{name: f"views/{name}.mat" for name in ("CiteSeer", "NGs")},
+    **{name: f"layouts/{name}.mat" for name in ("BBCSport", "Handwritten_numerals")},
+}
 
 
 def load(name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -50,6 +56,14 @@ def shuffled(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
     X, labels = load(name)
     order = np.random.default_rng(seed).permutation(len(labels))
     return X[:, order].astype(np.float32), labels[order]
+
+
+def shuffled_views(name: str, seed: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Likewise, for a set with views."""
+    views, labels = jaxlrr.io.load(data_folder() / VIEWS[name], views=True)
+    assert labels is not None
+    order = np.random.default_rng(seed).permutation(len(labels))
+    return [view[:, order].astype(np.float32) for view in views], labels[order]
 
 
 def _fashion(kind: str, header: int) -> np.ndarray:

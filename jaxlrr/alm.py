@@ -57,7 +57,8 @@ def init(X: DataLike, lam: ScalarLike, **options: Any) -> State:
 def step(state: State) -> State:
     """One iteration. After n of them the iterate is that of ``solve(..., max_iter=n)``.
 
-    It steps on after convergence, where `jaxlrr.solve` would stop.
+    It steps on after convergence, where `jaxlrr.solve` would stop. And it is always the ADMM's,
+    though on long data `jaxlrr.solve` tries the variational solver first.
     """
     return dataclasses.replace(_checked(state), _run=_step(state))
 

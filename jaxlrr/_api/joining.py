@@ -1,51 +1,45 @@
-"""Views on their way into `jaxlrr.cluster` and `jaxlrr.find_outliers`, and back."""
+"""Views on their way into `jaxlrr.cluster` and `jaxlrr.find_outliers`."""
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jaxlrr._clustering.views import agreement_weights, apart, joined, view_lengths, view_spreads
+from jaxlrr._clustering.views import agreement_weights, joined, rarities, unit_lengths, unit_spreads
 from jaxlrr._inputs import checks
 from jaxlrr._inputs.views import Sizes, Stacked
-from jaxlrr._solution import Solution
 from jaxlrr._tracing import constant
 from jaxlrr._types import Numbers
 
 
 class Joining(NamedTuple):
-    """The joined views, and what they were divided and multiplied by."""
+    """The joined views, and how they were made."""
 
     X: Array
-    units: Array
+    scales: Array  # What each entry was multiplied by.
     weights: Array
-    sizes: Sizes
-
-    def restored(self, sol: Solution) -> Solution:
-        """In the views' own units."""
-        return apart(sol, self.units, self.weights, sizes=self.sizes)
+    rarity: Array | None
 
 
-def to_cluster(stack: Stacked, weights: Numbers | None, key: Any, options: dict) -> Joining:
+def to_cluster(
+    stack: Stacked, weights: Numbers | None, key: Any, options: dict, rarity: Array | None = None
+) -> Joining:
     """Each sample gets the length of the view's weight, which is chosen unless it is given."""
     X, sizes = _checked(stack, options)
-    units = view_lengths(X, stack.mask, sizes=sizes)
+    rarity = rarities(X, stack.mask) if rarity is None else rarity
+    factors = unit_lengths(X, stack.mask, rarity, sizes=sizes)
     if weights is None:
-        weights = agreement_weights(X, units, key, sizes=sizes)
+        weights = agreement_weights(X, factors, key, sizes=sizes)
     weights = checks.positive("weights", weights, X.dtype, ndim=1)
     if len(weights) != len(sizes):
         raise ValueError(f"weights must have one entry for each of the {len(sizes)} views")
-    return Joining(joined(X, units, weights, sizes=sizes), units, weights, sizes)
+    return Joining(*joined(X, factors, weights, sizes=sizes), weights, rarity)
 
 
 def to_detect(stack: Stacked, options: dict) -> Joining:
     """Each view gets the same spread. A sample keeps its length, which may give it away."""
     X, sizes = _checked(stack, options)
-    units, weights = (
-        view_spreads(X, stack.mask, sizes=sizes),
-        constant(np.ones(len(sizes)), X.dtype),
-    )
-    return Joining(joined(X, units, weights, sizes=sizes), units, weights, sizes)
+    factors, alike = unit_spreads(X, stack.mask, sizes=sizes), constant([1] * len(sizes), X.dtype)
+    return Joining(*joined(X, factors, alike, sizes=sizes), alike, None)
 
 
 def _checked(stack: Stacked, options: dict) -> tuple[Array, Sizes]:

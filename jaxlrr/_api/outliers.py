@@ -12,7 +12,7 @@ from jaxlrr._api.joining import to_detect
 from jaxlrr._api.progress import reporter
 from jaxlrr._clustering.detect import Outliers, detect
 from jaxlrr._clustering.loops import Progress
-from jaxlrr._clustering.views import shared_out
+from jaxlrr._clustering.views import apart, shared_out
 from jaxlrr._inputs import COARSE, checks, masks, padded, views
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
@@ -87,7 +87,7 @@ def find_outliers(
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
     if stack.sizes:
         shares = shared_out(found.scores, found.solution.E, sizes=stack.sizes)
-        solution = joining.restored(found.solution) if joining else found.solution
+        solution = apart(found.solution, joining.scales) if joining else found.solution
         found = dataclasses.replace(found, solution=solution, view_scores=shares)
     return found
 

@@ -13,7 +13,7 @@ from jaxlrr._clustering.pipeline import Outcome
 from jaxlrr._clustering.plan import Choice, Plan
 from jaxlrr._clustering.predict import Fitted, predict
 from jaxlrr._clustering.search import Candidates
-from jaxlrr._clustering.views import shared_out
+from jaxlrr._clustering.views import apart, shared_out
 from jaxlrr._inputs import COARSE, checks, masks, padded, views
 from jaxlrr._inputs.views import Sizes
 from jaxlrr._models.driver import Arguments
@@ -66,6 +66,7 @@ class Clustering:
         default=None, repr=False, metadata=_STATIC
     )  # Of views.
     _joined: Any = dataclasses.field(default=None, repr=False)  # Their solution, if they were.
+    _rarity: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def view_scores(self) -> Array:
@@ -110,7 +111,7 @@ class Clustering:
         if self._joined is not None:
             if not sizes:
                 raise ValueError(f"X must be a list of views, of {self._sizes} features")
-            X = to_cluster(stack, self._arrays["weights"], None, {}).X
+            X = to_cluster(stack, self._arrays["weights"], None, {}, self._rarity).X
         X, missing = masks.without_gaps(X, mask)
         X, d = checks.real("X", X, 2, self.lam.dtype, masks.ADVICE), len(self.solution.E)
         if len(X) != d:
@@ -174,8 +175,9 @@ def with_views(result: Clustering, sizes: Sizes | None, joining: Joining | None)
         return dataclasses.replace(result, _sizes=sizes)
     return dataclasses.replace(
         result,
-        solution=joining.restored(result.solution),
+        solution=apart(result.solution, joining.scales),
         _arrays=result._arrays | {"weights": joining.weights},
         _sizes=sizes,
         _joined=result.solution,
+        _rarity=joining.rarity,
     )

@@ -26,47 +26,66 @@ def each_view(M: Array, sizes: tuple[int, ...]) -> list[Array]:
 
 
 @jit_unoptimised
-def view_lengths(X: Data, seen: Data | None, *, sizes: tuple[int, ...]) -> Array:
-    """Each sample's length in each view, had it no gaps. Where it has none, the view's median."""
-    found = jnp.stack([lengths(view) for view in each_view(X, sizes)])
+def rarities(X: Data, seen: Data | None) -> Array:
+    """The inverse document frequency of each feature, as a column: 1 if it is never zero.
+
+    In sparse data, such as words or links, the common features would otherwise drown the rest.
+    """
+    count = X.shape[1] if seen is None else seen.sum(1, dtype=X.dtype)
+    return jnp.log2(1 + jnp.maximum(count, 1) / jnp.maximum((X != 0).sum(1, dtype=X.dtype), 1))[
+        :, None
+    ]
+
+
+@jit_unoptimised
+def unit_lengths(X: Data, seen: Data | None, rarity: Array, *, sizes: tuple[int, ...]) -> Array:
+    """The factors that weigh each feature by its rarity, and give a sample length 1 in each view.
+
+    With gaps, that is the length that it would have without them.
+    """
+    found = jnp.stack([lengths(view) for view in each_view(X * rarity, sizes)])
     if seen is not None:
         shares = jnp.stack([view.mean(0, dtype=X.dtype) for view in each_view(seen, sizes)])
         found = divide(found, jnp.sqrt(shares))
-    return jnp.where(found > 0, found, lax.map(median_length, found)[:, None])
+    return rarity / _by_row(
+        jnp.where(found > 0, found, lax.map(median_length, found)[:, None]), sizes
+    )
 
 
 @jit_unoptimised
-def view_spreads(X: Data, seen: Data | None, *, sizes: tuple[int, ...]) -> Array:
-    """The median distance from the mean in each view, as a column."""
-    weights = jnp.ones_like(X) if seen is None else seen.astype(X.dtype)
-    offsets = (
-        X - jnp.sum(X * divide(weights, weights.sum(1, keepdims=True)), 1)[:, None]
-    ) * weights
-    return jnp.stack([median_length(lengths(view)) for view in each_view(offsets, sizes)])[:, None]
+def unit_spreads(X: Data, seen: Data | None, *, sizes: tuple[int, ...]) -> Array:
+    """The factors, as a column, that make the median distance from the mean 1 in each view."""
+    counted = jnp.ones_like(X) if seen is None else seen.astype(X.dtype)
+    mean = jnp.sum(X * divide(counted, counted.sum(1, keepdims=True)), 1, keepdims=True)
+    spreads = [median_length(lengths(view)) for view in each_view((X - mean) * counted, sizes)]
+    return 1 / _by_row(jnp.stack(spreads), sizes)[:, None]
 
 
 @jit_unoptimised
-def joined(X: Data, units: Array, weights: Array, *, sizes: tuple[int, ...]) -> Data:
-    """Each view over its ``units``, which may differ between the samples, and times its weight."""
-    return X / _by_row(units, sizes) * _by_row(weights[:, None], sizes)
+def joined(
+    X: Data, factors: Array, weights: Array, *, sizes: tuple[int, ...]
+) -> tuple[Data, Array]:
+    """``X`` times its factors and its views' weights, and the product of those two."""
+    scales = factors * _by_row(weights, sizes)[:, None]
+    return X * scales, scales
 
 
 @jit_unoptimised
-def apart(sol: Solution, units: Array, weights: Array, *, sizes: tuple[int, ...]) -> ViewsSolution:
+def apart(sol: Solution, scales: Array) -> ViewsSolution:
     """A solution for `joined` views, with its error and its corrected data in the views' units."""
-    scales = _by_row(divide(units, weights[:, None]), sizes)
-    X, dual = (sol.AV @ sol.W + sol.E) * scales, divide(sol.dual, scales)
-    report = sol.objective, sol.gap, sol.iterations, sol.status
-    return ViewsSolution(sol.V, sol.W, sol.AV, sol.E * scales, dual, *report, X)
+    X, report = sol.AV @ sol.W + sol.E, (sol.objective, sol.gap, sol.iterations, sol.status)
+    return ViewsSolution(
+        sol.V, sol.W, sol.AV, sol.E / scales, sol.dual * scales, *report, X / scales
+    )
 
 
 @jit_unoptimised
-def agreement_weights(X: Data, units: Array, key: Array, *, sizes: tuple[int, ...]) -> Array:
+def agreement_weights(X: Data, factors: Array, key: Array, *, sizes: tuple[int, ...]) -> Array:
     """A weight for each view, up to 1. It is small only if the view agrees with no other.
 
     Two views agree if the same pairs of samples are alike in both: their cosines are correlated.
     """
-    X = lax.stop_gradient(finite(X / _by_row(units, sizes)))
+    X = lax.stop_gradient(finite(X * factors))
     X = X[:, ordered(X, jnp.any(X, 0), key, max_dense=1).searched]
 
     def similarities(view: Array) -> Array:
@@ -91,4 +110,5 @@ def shared_out(scores: PerSample, E: Data, *, sizes: tuple[int, ...]) -> Array:
 
 
 def _by_row(values: Array, sizes: tuple[int, ...]) -> Array:
+    """Each view's value, repeated for each of its rows."""
     return values[np.repeat(np.arange(len(sizes)), sizes)]

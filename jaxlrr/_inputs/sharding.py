@@ -54,7 +54,7 @@ def _together(arguments: T) -> T:
         return arguments
     fixed = [x.sharding for x in jax.tree.leaves(arguments) if getattr(x, "committed", False)]
     home = fixed[0] if fixed else None
-    if home is not None and len(home.device_set) > 1:
+    if isinstance(home, NamedSharding):
         home = NamedSharding(home.mesh, PartitionSpec())
 
     def move(x: Any) -> jax.Array:
