@@ -123,6 +123,7 @@ def cluster(
         _neighbours(graph),
         False if features == "gaussian" else normalize,  # A kernel's samples have one length.
         eigenvectors,
+        of_views=joining is not None and lam is None and len(joining.weights) > 1,
     )
     dim: Any = None if subspace_dim is None else np.int32(subspace_dim)
     arrays = pipeline.Given(~empty, flagged | empty, threshold, dim, checks.random_key(key))

@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     neighbours: int | None  # 0 for the dense graph.
     normalize: bool | None
     eigenvectors: int | None
+    of_views: bool = False  # Whether the data is joined views, for which fewer ways are tried.
 
     @property
     def is_papers(self) -> bool:

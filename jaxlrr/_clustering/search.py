@@ -81,13 +81,14 @@ def search(
         kind: int,
         equal: bool,
         places: Any,
-        graphs: Sequence[int],
+        graphs: Any,
         tick: Callable[[], None],
         whitened: subspaces.Whitened = informed,
     ) -> Table:
         """Cluster in each way the sketch of one kind of features, perhaps of ``equal`` lengths."""
         equal &= plan.features[kind] != "gaussian"  # A kernel's samples have one length already.
         signed, data = constant(plan.features[kind] != "linear", bool), sketch(kind, equal)
+        graphs = graphs if isinstance(graphs, Array) else constant(graphs, "int32")
         scaling = constant(kind, "int32"), constant(equal, bool)
 
         def at_place(place: Scalar) -> Table:
@@ -103,16 +104,17 @@ def search(
 
                 return each(with_count, counts)
 
-            return each(on_graph, constant(graphs, "int32"))._replace(nearest=found.nearest)
+            return each(on_graph, graphs)._replace(nearest=found.nearest)
 
         return each(at_place, constant(places, data.share.dtype), tick)
 
-    sparse = NEIGHBOURS if plan.neighbours is None else [plan.neighbours]
+    sparse: Any = NEIGHBOURS if plan.neighbours is None else [plan.neighbours]
 
     def by_rank() -> Winner:
         grids = [_PLACES[kind] for kind in plan.features] if len(plan.features) > 1 else [_FINE]
         tick = ticker(progress, "Searching", sum(map(len, grids)))
-        tables = [study(kind, normalize, grid, sparse, tick) for kind, grid in enumerate(grids)]
+        graphs = _for_views(sketch(0, True), k) if plan.of_views and not plan.neighbours else sparse
+        tables = [study(kind, normalize, grid, graphs, tick) for kind, grid in enumerate(grids)]
         return _best_ranked(tables, width=shape.width)
 
     def by_ambiguity(graphs: Sequence[int] = (0,)) -> Winner:
@@ -139,8 +141,17 @@ def _prepare(
     signal_dim = None if subspace_dim is None else k * subspace_dim
     # From one direction for each cluster to a dozen, or more if there are few clusters.
     ranks = jnp.stack([k, jnp.maximum(12 * k, 96)])
-    counts = jnp.array([plan.eigenvectors] if plan.eigenvectors else [k, half_again(k)], jnp.int32)
+    usual = [k] if plan.of_views else [k, half_again(k)]
+    counts = jnp.array([plan.eigenvectors] if plan.eigenvectors else usual, jnp.int32)
     return subspaces.whitened(sketch.data.X, sketch.data.svd, signal_dim), ranks, counts, counts[-1]
+
+
+@jit_unoptimised
+def _for_views(sketch: Sketch, k: Scalar) -> Array:
+    """The one graph for views: that with more neighbours, if a cluster has room for them."""
+    few, many = NEIGHBOURS
+    has_room = jnp.any(sketch.data.X, 0).sum() / sketch.share > many * k
+    return jnp.where(has_room, many, few).astype(jnp.int32)[None]
 
 
 @jit_unoptimised
