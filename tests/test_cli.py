@@ -37,7 +37,7 @@ def test_cluster_reports_and_writes(table, capsys):
     ("arguments", "message"),
     [
         (["missing.csv"], "missing.csv: No such file"),
-        (["."], "not a regular file"),
+        (["."], "hold an image"),
         (["data.csv", "-k", "99"], "k must be between 1 and 30"),
         (["data.csv", "-k", "3", "--lam", "1e-9"], "raise --lam above"),
         (["data.csv", "--labels", "nope"], "--labels 'nope' is not a column"),

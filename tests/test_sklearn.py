@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import Normalizer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from jaxlrr.sklearn import LowRankSubspaceClustering
+import jaxlrr
+from jaxlrr.sklearn import LowRankOutlierDetector, LowRankSubspaceClustering
 from tests.oracles import close, subspaces
 
 X, TRUTH = subspaces(d=20, each=10, noise=0.02)
@@ -13,6 +15,31 @@ X, TRUTH = subspaces(d=20, each=10, noise=0.02)
 @parametrize_with_checks([LowRankSubspaceClustering(n_clusters=2, lam=10.0)])
 def test_estimator_checks(estimator, check):
     check(estimator)
+
+
+# The checks' random data has no subspaces, and the detector says so.
+@pytest.mark.filterwarnings("ignore:The scores say nothing")
+@parametrize_with_checks([LowRankOutlierDetector()])
+def test_the_detectors_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"lam": 0.3}, {"normalize": True}, {"features": "gaussian"}]
+)
+def test_the_detector_scores_new_rows_as_find_outliers_scores_the_fitted(options):
+    data = subspaces(d=20, each=9, noise=0.02, outliers=3)[0]
+    detector = LowRankOutlierDetector(contamination="auto", tol=1e-10, **options).fit(data.T)
+    found = jaxlrr.find_outliers(data, tol=1e-10, **options)
+    close(-detector.score_samples(data.T), found.scores, 1e-3)
+    assert (detector.predict(data.T) == -1).tolist() == found.is_outlier.tolist()
+
+
+def test_the_embedding_gives_the_affinity():
+    model = LowRankSubspaceClustering(3, lam=2.0).set_output(transform="pandas")
+    rows = model.fit_transform(X.T).to_numpy()
+    assert rows.shape == (30, 6)
+    close((rows @ rows.T) ** 4, jaxlrr.affinity(model.result_.solution), 1e-6)
 
 
 def test_in_a_pipeline_with_its_defaults():

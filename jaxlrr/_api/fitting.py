@@ -10,13 +10,13 @@ from jax import Array
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.progress import reporter
 from jaxlrr._api.streamed import Streamed
-from jaxlrr._clustering.embedding import quarter_root
+from jaxlrr._clustering.embedding import embedding_map, structure_of
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._inputs import checks, padded
 from jaxlrr._inputs.hosts import Hosts
 from jaxlrr._inputs.sources import Source, Survey
-from jaxlrr._linalg.basics import divide, norm, unit
+from jaxlrr._linalg.basics import divide
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._records import record
 from jaxlrr._solution import Solution, Status
@@ -164,11 +164,8 @@ def _from_passes(axes: Axes, state: variational.State, lam: Scalar, size: Scalar
 
 @jit_unoptimised
 def _from_solution(sol: Solution, lam: Scalar) -> FittedModel:
-    """At the optimum, ``Q = (W W^T)^(1/2)``."""
-    size = unit(sol.AV)[0]
-    B, F, report = sol.AV / size, quarter_root(sol.W), (sol.gap, sol.iterations, sol.status)
-    embedding = divide(B, norm(B, 0) ** 2) @ F
-    return FittedModel(lam, sol.objective, *report, size, Structure.of(B @ F), embedding)
+    report = sol.objective, sol.gap, sol.iterations, sol.status
+    return FittedModel(lam, *report, *structure_of(sol), embedding_map(sol))
 
 
 @padded

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
 from jaxlrr._api.joining import to_detect
 from jaxlrr._api.progress import reporter
-from jaxlrr._clustering.detect import Outliers, detect
+from jaxlrr._clustering.detect import Outliers, Scorer, detect
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._clustering.views import apart, shared_out
 from jaxlrr._inputs import COARSE, checks, masks, padded, views
@@ -57,6 +57,23 @@ def find_outliers(
     >>> find_outliers([[1, 2, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1]]).is_outlier.tolist()
     [False, False, False, False, False, True]
     """
+    given = features, mask, threshold, normalize, key, progress
+    return detection(X, lam, *given, options, keep_scorer=False)[0]
+
+
+def detection(
+    X: DataLike,
+    lam: ScalarLike | None,
+    features: str | None,
+    mask: Numbers | None,
+    threshold: ScalarLike | None,
+    normalize: bool | None,
+    key: Array | None,
+    progress: bool | Progress,
+    options: dict[str, Any],
+    keep_scorer: bool,
+) -> tuple[Outliers, Scorer | None]:
+    """`find_outliers`, and perhaps what scores new samples."""
     joining, stack = None, views.stacked(X, mask)
     if stack.sizes and lam is None:
         joining = to_detect(stack, options)
@@ -80,16 +97,22 @@ def find_outliers(
         checks.random_key(key),
     )
     with reporter(progress) as report:
-        found, tells = _detect(
-            checked, *given, kinds=kinds, shorten=shorten, choose_lam=lam is None, progress=report
+        found, tells, scorer = _detect(
+            checked,
+            *given,
+            kinds=kinds,
+            shorten=shorten,
+            choose_lam=lam is None,
+            keep_scorer=keep_scorer,
+            progress=report,
         )
     if not is_traced(found, tells) and (problem := _problem(found, tells)):
-        warnings.warn(problem, RuntimeWarning, stacklevel=2)
+        warnings.warn(problem, RuntimeWarning, stacklevel=3)
     if stack.sizes:
         shares = shared_out(found.scores, found.solution.E, sizes=stack.sizes)
         solution = apart(found.solution, joining.scales) if joining else found.solution
         found = dataclasses.replace(found, solution=solution, view_scores=shares)
-    return found
+    return found, scorer
 
 
 def _problem(found: Outliers, tells: Array) -> str | None:

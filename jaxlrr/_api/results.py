@@ -11,7 +11,7 @@ from jaxlrr._api.joining import Joining, to_cluster
 from jaxlrr._clustering.bases import basis
 from jaxlrr._clustering.pipeline import Outcome
 from jaxlrr._clustering.plan import Choice, Plan
-from jaxlrr._clustering.predict import Fitted, predict
+from jaxlrr._clustering.predict import Embedding, Fitted, embedded, predict
 from jaxlrr._clustering.search import Candidates
 from jaxlrr._clustering.views import apart, shared_out
 from jaxlrr._inputs import COARSE, checks, masks, padded, views
@@ -22,7 +22,7 @@ from jaxlrr._solution import Solution
 from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._types import DataLike, Numbers, PerSample, Scalar
 
-_predict = padded(predict, COARSE)
+_predict, _embed = padded(predict, COARSE), padded(embedded, COARSE)
 _STATIC = {"static": True}
 
 
@@ -104,6 +104,16 @@ class Clustering:
         `outlier_scores`; above `outlier_threshold`, its label is -1. With a ``mask``, the gaps
         are first filled from the fitted samples, and a sample with no observed entry gets -1.
         """
+        shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
+        given = self._with_new(X, mask)
+        labels, scores = _predict(*given, error=self._error, shape=shape, own_dictionary=own)
+        return labels, scores
+
+    def _embedded(self, X: DataLike, mask: Numbers | None) -> Embedding:
+        return _embed(*self._with_new(X, mask))
+
+    def _with_new(self, X: DataLike, mask: Numbers | None) -> tuple[Array, Any, Any, Fitted]:
+        """New samples, which of them are empty, their gaps, and what the fit knows."""
         self._check_single()
         X, mask, sizes = stack = views.stacked(X, mask)
         if sizes and sizes != self._sizes:
@@ -120,12 +130,7 @@ class Clustering:
             )
         found = self._joined or self.solution, self.labels, self.k, self.outlier_threshold
         fitted = Fitted(*found, self._scales, self._in_features, self._choice)
-        shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
-        empty = masks.empty_samples(X, missing)
-        labels, scores = _predict(
-            X, empty, missing, fitted, error=self._error, shape=shape, own_dictionary=own
-        )
-        return labels, scores
+        return X, masks.empty_samples(X, missing), missing, fitted
 
     def bases(self, dim: int | None = None) -> list[Array]:
         """An orthonormal basis of each cluster's subspace, as a d x dim matrix.

@@ -64,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", type=Path, help="a .mat, .npy, .npz or .h5 file, or a table")
+    command.add_argument("file", type=Path, help="a file of arrays, a table, or a folder of images")
     command.add_argument("--labels-file", type=Path, help="read the true labels from this file")
     command.add_argument(
         "--allow-missing", action="store_true", help="take empty cells and NaN as not observed"

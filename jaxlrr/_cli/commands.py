@@ -55,6 +55,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         print("jaxlrr: error:", *as_flags(message).split(), file=sys.stderr)
         return 1
+    except MemoryError:
+        print("jaxlrr: error: there is not enough memory for this data", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("jaxlrr: interrupted", file=sys.stderr)
         return 130

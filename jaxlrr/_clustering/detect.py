@@ -1,6 +1,7 @@
 """The stages of `jaxlrr.find_outliers`: solve along the range of ``lam``, average, and flag."""
 
 import dataclasses
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -10,18 +11,28 @@ from jax import Array, lax
 
 from jaxlrr._clustering import lams
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
-from jaxlrr._clustering.features import error_lengths, fitted, is_kind
-from jaxlrr._clustering.fit import in_callers_units, on_features
+from jaxlrr._clustering.embedding import structure_of
+from jaxlrr._clustering.features import (
+    Features,
+    error_lengths,
+    features_of,
+    fitted,
+    is_kind,
+    with_height,
+)
+from jaxlrr._clustering.fit import in_callers_units, on_features, scales_for
 from jaxlrr._clustering.loops import Progress, each, in_stage, ticker
 from jaxlrr._clustering.outliers import automatic_threshold
-from jaxlrr._clustering.samples import ordered
-from jaxlrr._compile import jit_unoptimised
+from jaxlrr._clustering.samples import median_length, ordered
+from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg.basics import divide, lengths
 from jaxlrr._models import driver
 from jaxlrr._models.driver import Arguments
 from jaxlrr._records import record
 from jaxlrr._solution import Solution
 from jaxlrr._solver.problem import Factorisation, reduce
+from jaxlrr._solver.ridges import Structure, smooth_ridges
+from jaxlrr._tracing import constant
 from jaxlrr._types import Data, PerSample, Scalar
 
 # Few outliers stand out at a low lam, and many at a high one.
@@ -59,11 +70,22 @@ class Outliers:
     view_scores: Annotated[Array, "_ n"] | None = dataclasses.field(default=None, repr=False)
 
 
+class Scorer(NamedTuple):
+    """All that gives a new sample the score that a fitted one has."""
+
+    features: Features | None
+    is_gaussian: Scalar
+    scaling: tuple[Scalar, Scalar, Scalar]  # The arguments of `scales_for`.
+    models: tuple[Scalar, Scalar, Structure]  # Stacked: each lam, its data's unit and its M.
+    weights: Array  # Of those.
+
+
 class Detection(NamedTuple):
     """The outliers, and whether the scores tell anything."""
 
     outliers: Outliers
     tells: Scalar
+    scorer: Any  # If one was asked for.
 
 
 def detect(
@@ -76,6 +98,7 @@ def detect(
     kinds: tuple[str, ...],
     shorten: bool,
     choose_lam: bool,
+    keep_scorer: bool,
     progress: Progress,
 ) -> Detection:
     """Score and flag the samples. ``None`` asks for an automatic threshold, or choice.
@@ -91,20 +114,52 @@ def detect(
     ready, is_gaussian = driver.prepared(solved), is_kind("gaussian", index, kinds)
     factors = driver.factorised(ready)
 
-    def solve(lam: Scalar) -> tuple[Solution, PerSample]:
+    def solve(lam: Scalar) -> tuple[Solution, PerSample, Any]:
         sol = driver.solve_prepared(dataclasses.replace(ready, lam=lam), factors)
-        return sol, _errors(sol.E, solved.X, present, scales, equal, is_gaussian)
+        errors = _errors(sol.E, solved.X, present, scales, equal, is_gaussian)
+        return sol, errors, (lam, *structure_of(sol)) if keep_scorer else None
 
     lam, scores = arguments.lam, None
     if choose_lam:
-        grid = _grid(ready, factors)
-        errors = each(lambda lam: solve(lam)[1], grid, ticker(progress, "Scoring", len(_PLACES)))
-        lam, scores = _averaged(grid, errors)
-    sol, errors = in_stage(progress, "Solving", lambda: solve(lam))
-    scores = errors if scores is None else scores
+        grid, tick = _grid(ready, factors), ticker(progress, "Scoring", len(_PLACES))
+        errors, models = each(lambda lam: solve(lam)[1:], grid, tick)
+        lam, scores, weights = _averaged(grid, errors)
+    sol, errors, model = in_stage(progress, "Solving", lambda: solve(lam))
+    if scores is None:
+        scores, models, weights = (
+            errors,
+            jax.tree.map(lambda x: x[None], model),
+            constant([1], lam.dtype),
+        )
     flags, threshold, tells = _flag(scores, solved.X, factors.svd.s, threshold, averaged=choose_lam)
     solution = in_callers_units(sol, arguments, scales, features)
-    return Detection(Outliers(scores, flags, threshold, lam, equal, solution), tells)
+    scorer = None
+    if keep_scorer:
+        scaling = _median_length(solved.X), equal, constant(shorten, bool)
+        scorer = Scorer(features, is_gaussian, scaling, models, weights)
+    return Detection(Outliers(scores, flags, threshold, lam, equal, solution), tells, scorer)
+
+
+@jit
+def new_scores(X: Annotated[Array, "_ q"], scorer: Any) -> Annotated[Array, "q"]:
+    """The scores of any samples, for l21 errors."""
+    features, is_gaussian, scaling, models, weights = scorer
+    present = jnp.ones(X.shape[1], bool)
+    F = features_of(with_height(X, len(features.centre)), present, features) if features else X
+    F = with_height(F, models[2].R.shape[1])  # The fit may have been padded.
+    scales = scales_for(lengths(F), *scaling)
+
+    def errors(model: tuple[Scalar, Scalar, Structure]) -> PerSample:
+        lam, unit, structure = model
+        E = structure.regress(F * scales / unit, partial(smooth_ridges, lam=lam * unit))[1] * unit
+        return _errors(E, F * scales, present, scales, scaling[1], is_gaussian)
+
+    return weights @ lax.map(errors, models)
+
+
+@jit_unoptimised
+def _median_length(F: Array) -> Scalar:
+    return median_length(lengths(F))
 
 
 @jit_unoptimised
@@ -132,12 +187,13 @@ def _errors(
 
 
 @jit_unoptimised
-def _averaged(grid: Array, errors: Array) -> tuple[Scalar, PerSample]:
-    """The ``lam`` at which the errors differ most, and their mean, each scaled to one size."""
+def _averaged(grid: Array, errors: Array) -> tuple[Scalar, PerSample, Array]:
+    """The ``lam`` at which the errors differ most, their mean at one size, and its weights."""
     totals, left = errors.sum(1), jnp.sum(errors > 0, 1, errors.dtype)
     weights = divide(left, left.max()) ** _VANISHING
     scales = divide(weights * (weights @ totals), totals * weights.sum())
-    return grid[jnp.argmax(lengths(errors.T) * scales)], divide(scales @ errors, weights.sum())
+    scales = divide(scales, weights.sum())
+    return grid[jnp.argmax(lengths(errors.T) * scales)], scales @ errors, scales
 
 
 @jit_unoptimised

@@ -6,9 +6,11 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, norm, peak
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._linalg.basics import divide, norm, peak, unit
 from jaxlrr._linalg.matrix_functions import gram_function
-from jaxlrr._solution import RobustSolution
+from jaxlrr._solution import RobustSolution, Solution
+from jaxlrr._solver.ridges import Structure
 from jaxlrr._tracing import nan_unless
 from jaxlrr._types import Coordinates, Scalar
 
@@ -66,6 +68,22 @@ def without_noise(sol: RobustSolution) -> Coordinates:
 def quarter_root(W: Array) -> Array:
     """``(W W^T)^(1/4)``, after the rank cut."""
     return gram_function(partial(_cut_power, 0.25), W, jnp.asarray(_RANK_CUT, W.dtype))
+
+
+@jit_unoptimised
+def structure_of(sol: Solution) -> tuple[Scalar, Structure]:
+    """A unit for the data, and ``M`` in that unit. At the optimum, ``Q = (W W^T)^(1/2)``."""
+    size = unit(sol.AV)[0]
+    return size, Structure.of(sol.AV / size @ quarter_root(sol.W))
+
+
+def embedding_map(sol: Solution) -> Array:
+    """The matrix ``P`` for which the rows of ``X^T P`` point as `embedding`'s do, for any samples.
+
+    For a sample ``x`` of the dictionary ``U S V^T``, its row of ``V`` is ``S^-1 U^T x``.
+    """
+    B = sol.AV / peak(sol.AV)
+    return divide(B, norm(B, 0) ** 2) @ quarter_root(sol.W)
 
 
 def kernel(rows: Array, others: Array, power: Array | float) -> Array:

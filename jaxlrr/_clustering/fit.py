@@ -38,12 +38,15 @@ def on_features(
 def _scaled(
     X: Array, low: Any, init: Any, equal: Scalar, shorten: Scalar, *, own_dictionary: bool
 ) -> tuple[Array, Any, Any, PerSample]:
-    sizes = lengths(X)
-    median = median_length(sizes)
-    changed = (equal & (sizes > 0)) | (shorten & (sizes > median))
-    scales = jnp.where(changed, divide(median, sizes), 1)
+    scales = scales_for(lengths(X), median_length(lengths(X)), equal, shorten)
     low = low * scales if own_dictionary and low is not None else low
     return X * scales, low, init and rescaled(init, scales, own_dictionary), scales
+
+
+def scales_for(sizes: PerSample, median: Scalar, equal: Scalar, shorten: Scalar) -> PerSample:
+    """The factors that give all samples the ``median`` length, or only the longer ones."""
+    changed = (equal & (sizes > 0)) | (shorten & (sizes > median))
+    return jnp.where(changed, divide(median, sizes), 1)
 
 
 def in_callers_units(

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._clustering import graph, subspaces
-from jaxlrr._clustering.embedding import quarter_root
+from jaxlrr._clustering.embedding import embedding_map, quarter_root
 from jaxlrr._clustering.features import error_lengths, features_of, is_kind, with_height
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._clustering.plan import Choice
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import directions, divide, lengths, norm, peak, unit
+from jaxlrr._linalg.basics import directions, finite, lengths, norm, unit
 from jaxlrr._linalg.svd import plain_svd
 from jaxlrr._models.completion import completed_from
 from jaxlrr._models.units import rescaled, times_power
@@ -58,19 +58,14 @@ def predict(
     own_dictionary: bool,
 ) -> Prediction:
     """The label is -1 for an outlier, and for an ``empty`` sample, where nothing was observed."""
-    X, (sol, labels, k, threshold, scales, in_features, choice) = lax.stop_gradient((X, fitted))
-    features, sol = in_features or (None, rescaled(sol, scales, own_dictionary))
-    chosen = spread(jax.random.key(0), min(len(labels), sol.W.shape[1]), _FITTED)
-    old, valid = _samples(sol, chosen), jnp.isfinite(X).all(0)
+    X, fitted = lax.stop_gradient((X, fitted))
+    _, labels, k, threshold, _, _, choice = fitted
+    valid = jnp.isfinite(X).all(0)
+    X, sol, chosen, signed, is_gaussian = _as_solved(
+        jnp.where(valid, X, 0), empty, missing, fitted, own_dictionary
+    )
+    old = _samples(sol, chosen)
     labels = jnp.where(jnp.any(old, 0), labels[chosen], -1)
-    X, signed, is_gaussian = jnp.where(valid, X, 0), jnp.array(False), jnp.array(False)
-    if missing is not None:
-        known = old if features is None else _samples(fitted.solution, chosen)
-        X = completed_from(X, missing, known, jnp.zeros_like(known, bool))
-    if features is not None:
-        X = features_of(with_height(X, len(features.centre)), ~empty, features)
-        signed = ~is_kind("linear", features.index, features.kinds)
-        is_gaussian = is_kind("gaussian", features.index, features.kinds)
     X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
     root = quarter_root(sol.W)
     errors = _error_lengths(X, sol, root, choice.lam, error)
@@ -84,9 +79,7 @@ def predict(
         return jnp.argmin(subspaces.distances(whitened, labels, k, shape.width, directions(X)), 0)
 
     def by_neighbours() -> Array:
-        # For a sample x of the dictionary U S V^T, its row of V is S^-1 U^T x.
-        B = sol.AV / peak(sol.AV)
-        embed = (divide(B, norm(B, 0) ** 2) @ root).T
+        embed = embedding_map(sol).T
         nodes = directions(embed @ directions(old)).T * (labels >= 0)[:, None]
         members = jax.nn.one_hot(labels, shape.width, dtype=jnp.float32)
 
@@ -101,6 +94,53 @@ def predict(
     found = lax.cond(curved, by_neighbours, by_subspace) if embeds else by_subspace()
     inlier = (scores <= threshold) & (labels.max() >= 0) & ~empty
     return Prediction(jnp.where(inlier, found, -1).astype(jnp.int32), scores)
+
+
+class Embedding(NamedTuple):
+    """New samples along the singular vectors of ``Z``, and how many of those count."""
+
+    rows: Annotated[Array, "q _"]
+    rank: Scalar
+
+
+@jit
+def embedded(
+    X: Annotated[Array, "d q"],
+    empty: Annotated[Array, "q"],
+    missing: Annotated[Array, "d q"] | None,
+    fitted: Fitted,
+) -> Embedding:
+    """The unit rows of ``U Sigma^(1/2)`` that these samples would have."""
+    F, sol, *_ = _as_solved(X, empty, missing, fitted, True)
+    weights, axes = jnp.linalg.eigh(finite(quarter_root(sol.W)))
+    rows = directions((embedding_map(sol) @ axes[:, ::-1]).T @ directions(F)).T
+    return Embedding(
+        rows, jnp.sum(weights > 1e-3 * weights[-1])
+    )  # The rank cut leaves 1e-2 or none.
+
+
+def _as_solved(
+    X: Array, empty: Array, missing: Array | None, fitted: Fitted, own_dictionary: bool
+) -> tuple[Array, Solution, Array, Scalar, Scalar]:
+    """The completed features, the solution in their terms, and some of the fitted samples.
+
+    Also whether the features' cosines are signed, and whether they are a kernel's.
+    """
+    features, sol = fitted.in_features or (
+        None,
+        rescaled(fitted.solution, fitted.scales, own_dictionary),
+    )
+    chosen = spread(jax.random.key(0), min(len(fitted.labels), sol.W.shape[1]), _FITTED)
+    if missing is not None:
+        known = _samples(sol if features is None else fitted.solution, chosen)
+        X = completed_from(X, missing, known, jnp.zeros_like(known, bool))
+    if features is None:
+        return X, sol, chosen, jnp.array(False), jnp.array(False)
+    F = features_of(with_height(X, len(features.centre)), ~empty, features)
+    is_linear, is_gaussian = (
+        is_kind(x, features.index, features.kinds) for x in ("linear", "gaussian")
+    )
+    return F, sol, chosen, ~is_linear, is_gaussian
 
 
 def _samples(sol: Solution, chosen: Array) -> Array:

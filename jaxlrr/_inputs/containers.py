@@ -1,6 +1,7 @@
 """Turn what holds a caller's numbers into an array: lists, sparse matrices and data frames."""
 
 import math
+import warnings
 from typing import Any
 
 import jax
@@ -25,6 +26,12 @@ def as_array(name: str, value: Any) -> Any:
                 "reduce its features first, or make it dense yourself"
             )
         return as_array(name, value.todense())
+    if name.partition("[")[0] == "X" and _has_samples_in_rows(value):
+        warnings.warn(
+            f"{name} is a data frame with named columns and unnamed rows, so its {len(value)} rows "
+            "look like the samples. Here samples are columns: pass frame.T, or else its values",
+            stacklevel=2,
+        )
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries: fill or drop them")
     try:
@@ -32,6 +39,16 @@ def as_array(name: str, value: Any) -> Any:
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: its rows differ in length") from error
     return _numbers(name, value, array) if array.dtype == object else array
+
+
+def _has_samples_in_rows(value: Any) -> bool:
+    """Features have names, and samples more often numbers or times. Some frames have no index."""
+    if not hasattr(value, "columns"):
+        return False
+    rows = list(getattr(value, "index", [0])[:1])
+    return all(isinstance(x, str) for x in value.columns) and not any(
+        isinstance(x, str) for x in rows
+    )
 
 
 def _numbers(name: str, value: Any, cells: Any) -> np.ndarray:

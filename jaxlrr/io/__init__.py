@@ -1,4 +1,4 @@
-"""Read data as researchers store it. HDF5 files need the ``io`` extra."""
+"""Read data as researchers store it. A format that needs an extra says which."""
 
 from jaxlrr.io._contents import Dataset
 from jaxlrr.io._load import load

@@ -4,6 +4,8 @@ import math
 
 #: The default bound on the memory that a file may take once read.
 MAX_BYTES = 2**31
+#: What a table's cell takes as a Python string, beyond its text.
+CELL_BYTES = 64
 
 
 class FileError(Exception):

@@ -39,6 +39,13 @@ class Unread(NamedTuple):
     problem: FileError | None = None
 
 
+class InRows(NamedTuple):
+    """The variables of a format that says which is the data, and has its samples in rows."""
+
+    variables: dict[str, Any]
+    matrix: str
+
+
 #: Each variable's name, with its array, sparse matrix or `Unread`.
 Variables = Iterator[tuple[str, Any]]
 #: Told of each guess, in a sentence that names the option that changes it.

@@ -5,35 +5,61 @@ import gzip
 import io
 import lzma
 import zipfile
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
-from jaxlrr.io import _hdf5, _matlab, _numpy, _octave, _text
-from jaxlrr.io._budget import Budget, FileError
-from jaxlrr.io._contents import Note
+from jaxlrr.io import (
+    _anndata,
+    _hdf5,
+    _images,
+    _matlab,
+    _numpy,
+    _octave,
+    _sheets,
+    _sparse_text,
+    _text,
+)
+from jaxlrr.io._budget import CELL_BYTES, Budget, FileError
+from jaxlrr.io._contents import InRows, Note
 
 _TABLES = ".csv", ".tsv", ".txt", ".dat", ".data"
-_ARRAYS = ".mat", ".npy", ".npz", ".h5", ".hdf5"
+_ARRAYS = ".mat", ".npy", ".npz", ".h5", ".hdf5", ".h5ad", ".mtx"
+_LIBSVM = ".libsvm", ".svm", ".svmlight"
 _PACKED: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 # How things begin that are often found in place of the data.
 _IMPOSTORS = {
     b"version https://git-lfs": "a Git LFS pointer, and not the data: run git lfs pull",
     b"<!doctype html": "a web page, and not the data: download the raw file",
+    b"\xd0\xcf\x11\xe0": "an old Excel file, or one with a password: save it as a plain .xlsx",
     b"octave-1-": "in Octave's binary format: save it with -v7 or -text",
 }
 _CHUNK = 2**20
 
 
-def read(path: Path, budget: Budget, encoding: str | None, note: Note) -> dict[str, Any] | str:
-    """The variables of a file of arrays, or the text of a table."""
+#: The variables of a file of arrays, or the cells of a table.
+Contents = dict[str, Any] | InRows | _text.Table
+
+
+class Hints(NamedTuple):
+    """The caller's options that decide what is read."""
+
+    encoding: str | None
+    variable: str | None = None
+
+
+def read(path: Path, budget: Budget, hints: Hints, note: Note) -> Contents:
+    """What a file holds, or a folder of images."""
+    if path.is_dir():
+        return _images.read_images(path, budget, note)
     if not path.is_file():
         path.stat()  # A missing file raises here.
         raise FileError("it is not a regular file")
     with path.open("rb") as stream:
         try:
-            return _read(stream, Path(path.name), budget, encoding, note)
+            return _read(stream, Path(path.name), budget, hints, note)
         except (FileError, ImportError, MemoryError):
             raise
         except Exception as error:  # The libraries signal damage by errors of many types.
@@ -42,9 +68,7 @@ def read(path: Path, budget: Budget, encoding: str | None, note: Note) -> dict[s
             ) from error
 
 
-def _read(
-    stream: IO[bytes], name: Path, budget: Budget, encoding: str | None, note: Note
-) -> dict[str, Any] | str:
+def _read(stream: IO[bytes], name: Path, budget: Budget, hints: Hints, note: Note) -> Contents:
     head = _check_head(stream)
     if unpacked := _unpacked(stream, name, head, budget):
         stream, name = unpacked
@@ -52,11 +76,22 @@ def _read(
     suffix = name.suffix.lower()
     # The version in MATLAB's header is not to be trusted, so look for HDF5's own signature.
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+        if suffix == ".h5ad" or _anndata.is_anndata(stream):
+            return _anndata.read_anndata(stream, budget, hints.variable)
         return dict(_hdf5.read_hdf5(stream, budget, suffix == ".mat"))
     if _octave.SIGNATURE.search(head[:1024]):
         return dict(_octave.read_octave(_whole(stream, budget).decode(errors="replace"), budget))
+    if head.lower().startswith(_sparse_text.MATRIX_MARKET):
+        return _sparse_text.read_matrix_market(_whole(stream, budget), budget)
+    if suffix in _LIBSVM or _sparse_text.is_libsvm(head):
+        return _sparse_text.read_libsvm(_whole(stream, budget), budget)
     if suffix in _TABLES:
-        return _text.decode(_whole(stream, budget), encoding)
+        text = _text.decode(_whole(stream, budget, is_table=True), hints.encoding)
+        return _text.split(text, note)
+    if suffix in (".xlsx", ".xlsm"):
+        return _sheets.read_xlsx(stream, budget, hints.variable)
+    if suffix == ".parquet" or head.startswith(b"PAR1"):
+        return _sheets.read_parquet(stream, budget)
     if suffix == ".npy":
         return dict(_numpy.read_npy(stream, budget, name.stem))
     if suffix == ".npz":
@@ -66,9 +101,9 @@ def _read(
     if suffix == ".mat":
         return dict(_matlab.read_mat(stream, budget, note))
     if suffix in _ARRAYS:
-        raise ValueError("it has no HDF5 signature")
+        raise ValueError("it lacks that format's signature")
     raise FileError(
-        f"unknown file type: use one of {', '.join(_ARRAYS + _TABLES)}, "
+        f"unknown file type: use one of {', '.join(_ARRAYS + _TABLES)}, .xlsx, .parquet, .libsvm, "
         f"alone or in {', '.join(_PACKED)} or .zip"
     )
 
@@ -102,12 +137,16 @@ def _unpacked(
     else:
         return None
     with packed:
-        return io.BytesIO(_whole(packed, budget.renewed())), name
+        return io.BytesIO(_whole(packed, budget.renewed(), name.suffix.lower() in _TABLES)), name
 
 
-def _whole(stream: IO[bytes], budget: Budget) -> bytes:
-    chunks = []
+def _whole(stream: IO[bytes], budget: Budget, is_table: bool = False) -> bytes:
+    """A table's cells are counted as they come, so that one with too many is refused early."""
+    chunks, marks = [], Counter[int]()
     while chunk := stream.read(_CHUNK):
         budget.spend(len(chunk))
         chunks.append(chunk)
+        if is_table:
+            marks.update({mark: chunk.count(mark) for mark in b"\t;|, \n"})
+            budget.check(CELL_BYTES * max(marks.values()))
     return b"".join(chunks)

@@ -13,7 +13,7 @@ from jaxlrr.io._text import Row
 
 
 def header_and_body(
-    rows: list[Row], header: bool | None, note: Note
+    rows: list[Row], header: bool | None, allow_missing: bool, note: Note
 ) -> tuple[list[str], list[Row]]:
     """The column names, empty if there are none, and the rows of data at one width."""
     while rows and _is_title(rows[0], rows[1:]):
@@ -26,6 +26,9 @@ def header_and_body(
     if not rows:
         raise FileError("it has no rows of data")
 
+    if names and _is_units(rows[0], rows[1:], allow_missing):
+        note(f"row {rows[0].line} has no number, and was left out as a row of units")
+        rows = rows[1:]
     if _is_total(rows[-1], rows[:-1]):
         note(f"row {rows.pop().line} holds totals, and was left out: if it is a sample, rename it")
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
@@ -75,6 +78,15 @@ def _is_header(row: Row, below: list[Row]) -> bool:
                 "pass header=True or header=False"
             )
     return len(words) * 2 > len(cells) or any(map(is_label_name, words))
+
+
+def _is_units(row: Row, below: list[Row], allow_missing: bool) -> bool:
+    """Whether all its cells above numbers are words, or dashes, which may as well be gaps."""
+    numeric = [j for j, cell in enumerate(below[0].cells if below else []) if is_numeric(cell)]
+    cells = [row.cells[j].lower() for j in numeric if j < len(row.cells)]
+    words = [cell for cell in cells if cell not in MISSING]
+    may_be_units = len(cells) > 1 and not any(map(NUMBER.match, cells))
+    return may_be_units and bool(words or ("-" in cells and not allow_missing))
 
 
 def _is_total(row: Row, above: list[Row]) -> bool:

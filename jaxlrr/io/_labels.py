@@ -13,7 +13,7 @@ from jaxlrr.io._contents import Note, Unread, dense, pick, rank, shape
 _NAMES = r"labels?|gnd|gt|y|class(es)?|targets?|cids|clusters?|(ground_?)?truth|categor(y|ies)"
 _PLAIN = re.compile(rf"(true_?|class_?)?({_NAMES})", re.IGNORECASE)
 _LIKELY = re.compile(
-    rf"(.*[ _-]|true|gt)?({_NAMES}|subject|person|identity|species|digit|group)"
+    rf"(.*[ _-]|true|gt)?({_NAMES}|subject|person|identity|species|digit|group|cell_?type)"
     r"([ _-]?(ids?|idx|index|no|num|number|name|code|true))?",
     re.IGNORECASE,
 )
@@ -86,6 +86,17 @@ def conventional(labels: np.ndarray, is_map: bool) -> np.ndarray:
     if values == [-1, 1]:
         return np.maximum(labels, 0)
     return -labels if is_map and values == [0, 1] else labels
+
+
+def check_spellings(labels: np.ndarray | None, note: Note) -> None:
+    """Classes that differ only in case may be meant, as letters are, so they are kept apart."""
+    if labels is None or labels.dtype.kind != "U":
+        return
+    seen: dict[str, str] = {}
+    for word in np.unique(labels).tolist():
+        if (other := seen.setdefault(word.casefold(), word)) != word:
+            note(f"the labels {other!r} and {word!r} are two classes: if not, spell them alike")
+            return
 
 
 def tidy(word: str) -> str:

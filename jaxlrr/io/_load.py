@@ -10,9 +10,11 @@ from typing import Any
 from jaxlrr._inputs import checks
 from jaxlrr.io import _formats, _table
 from jaxlrr.io._budget import MAX_BYTES, Budget, FileError
-from jaxlrr.io._contents import Dataset, Loaded, Note
-from jaxlrr.io._labels import Size, conventional
-from jaxlrr.io._select import Options, select
+from jaxlrr.io._contents import Dataset, InRows, Loaded, Note
+from jaxlrr.io._formats import Hints
+from jaxlrr.io._labels import Size, check_spellings, conventional
+from jaxlrr.io._select import Beside, Options, select
+from jaxlrr.io._text import Table
 from jaxlrr.io._views import as_one_view, select_views
 
 
@@ -31,14 +33,17 @@ def load(
     encoding: str | None = None,
     max_bytes: int = MAX_BYTES,
 ) -> Dataset:
-    """Read a MATLAB, Octave, NumPy, SciPy or HDF5 file, or a table of text. Never unpickles.
+    """Read a file of arrays, a table, or a folder of images. Never unpickles.
 
+    It knows MATLAB, Octave, NumPy, SciPy, HDF5, AnnData, MatrixMarket, libsvm, CSV, Excel and
+    Parquet.
     The options are needed only when the file is ambiguous. An error then names the option, or a
     ``UserWarning`` says what was guessed.
 
     Args:
-        path: The file, which may be compressed.
-        variable: The name of the matrix, such as ``"fea"``, ``"obj.X"`` or ``"views[0]"``.
+        path: The file, which may be compressed, or a folder with a subfolder for each class.
+        variable: The name of the matrix, such as ``"fea"``, ``"obj.X"`` or ``"views[0]"``, or of a
+            sheet.
         views: ``True`` gives a list of all the views: the matrices of a cell, or those that the
             labels fit, each in its own orientation. Names, or places from 0, pick some.
         labels: The name of the labels; in a table, their column's name or index from 0.
@@ -87,26 +92,43 @@ def read(
     def labels_beside(sizes: set[Size]) -> dict[str, Any]:
         assert labels_file is not None
         with _about(labels_file, say) as note:
-            contents = _formats.read(Path(labels_file), budget.renewed(), encoding, note)
-            return (
-                _table.read_labels(contents, sizes, budget, note)
-                if isinstance(contents, str)
-                else contents
-            )
+            found = _formats.read(Path(labels_file), budget.renewed(), Hints(encoding), note)
+            if isinstance(found, Table):
+                return _table.read_labels(found, sizes)
+            return found.variables if isinstance(found, InRows) else found
 
     with _about(path, say) as note:
-        contents = _formats.read(Path(path), budget, encoding, note)
-        if isinstance(contents, str):
-            if labels_file is None:
-                table = _table.read(contents, options, form, budget, note)
-                return as_one_view(table) if options.views else table
-            table = _table.read(contents, options._replace(labels=False), form, budget, note)
-            contents = {"the table": (matrix := table.restore(table.X))}
-            if matrix.shape[0] == matrix.shape[1] or options.labels is False:
-                options = options._replace(samples=options.samples or "rows")
-        return (select if options.views is False else select_views)(
-            contents, None if labels_file is None else labels_beside, options, budget, note
-        )
+        contents = _formats.read(Path(path), budget, Hints(encoding, options.variable), note)
+        if isinstance(contents, Table) and ".xls" in "".join(Path(path).suffixes).lower():
+            options = options._replace(variable=None)  # It named the sheet.
+        beside = None if labels_file is None else labels_beside
+        loaded = _interpreted(contents, beside, options, form, budget, note)
+        check_spellings(loaded.labels, note)
+        return loaded
+
+
+def _interpreted(
+    contents: _formats.Contents,
+    beside: Beside | None,
+    options: Options,
+    form: _table.Format,
+    budget: Budget,
+    note: Note,
+) -> Loaded:
+    if isinstance(contents, Table):
+        if beside is None:
+            table = _table.read(contents, options, form, note)
+            return as_one_view(table) if options.views else table
+        table = _table.read(contents, options._replace(labels=False), form, note)
+        contents = {"the table": (matrix := table.restore(table.X))}
+        if matrix.shape[0] == matrix.shape[1] or options.labels is False:
+            options = options._replace(samples=options.samples or "rows")
+    if isinstance(contents, InRows):
+        variable, samples = options.variable or contents.matrix, options.samples or "rows"
+        contents, options = contents.variables, options._replace(variable=variable, samples=samples)
+    return (select if options.views is False else select_views)(
+        contents, beside, options, budget, note
+    )
 
 
 @contextlib.contextmanager
@@ -115,3 +137,5 @@ def _about(path: str | os.PathLike[str], say: Note) -> Iterator[Note]:
         yield lambda note: say(f"{path}: {note}")
     except FileError as error:
         raise ValueError(f"{path}: {error}") from error.__cause__
+    except MemoryError:
+        raise ValueError(f"{path}: there is not enough memory to read it") from None

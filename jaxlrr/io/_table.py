@@ -5,18 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlrr.io import _cells, _text
-from jaxlrr.io._budget import Budget, FileError
+from jaxlrr.io import _cells
+from jaxlrr.io._budget import FileError
 from jaxlrr.io._columns import Columns
 from jaxlrr.io._contents import Loaded, Note
 from jaxlrr.io._guesses import ONE
 from jaxlrr.io._header import header_and_body
 from jaxlrr.io._labels import Size, tidy
 from jaxlrr.io._select import Options
-from jaxlrr.io._text import Row
-
-# What a cell takes as a Python string, beyond its text.
-_CELL_BYTES = 64
+from jaxlrr.io._text import Row, Table
 
 
 class Format(NamedTuple):
@@ -27,15 +24,18 @@ class Format(NamedTuple):
     ignore: Sequence[str | int] | None
 
 
-def read(text: str, options: Options, form: Format, budget: Budget, note: Note) -> Loaded:
+def read(table: Table, options: Options, form: Format, note: Note) -> Loaded:
     """The features and the labels of a table."""
     if options.variable is not None or options.samples == "pixels":
         raise FileError("a table holds one matrix, so variable= and samples='pixels' do not apply")
-    rows, delimiter, commented = _rows(text, budget, note)
+    rows, delimiter, has_header = table
     names, rows = header_and_body(
-        rows, commented or None if form.header is None else form.header, note
+        rows,
+        has_header or None if form.header is None else form.header,
+        options.allow_missing,
+        note,
     )
-    if commented and form.header is False:
+    if has_header and form.header is False:
         rows = rows[1:]
     by_column = options.samples == "columns"
     columns = Columns(names, rows, note, are_samples=by_column)
@@ -57,10 +57,10 @@ def read(text: str, options: Options, form: Format, budget: Budget, note: Note) 
     return Loaded(X.T, _labels(rows, labels, names) if labels else None, np.transpose)
 
 
-def read_labels(text: str, sizes: set[Size], budget: Budget, note: Note) -> dict[str, Any]:
+def read_labels(cells: Table, sizes: set[Size]) -> dict[str, Any]:
     """A table's columns, and all of it if it is numeric. Its length shows if it has a header."""
-    rows, delimiter, commented = _rows(text, budget, note)
-    grid = [row.cells for row in rows[commented:]]
+    rows, delimiter, is_marked = cells
+    grid = [row.cells for row in rows[is_marked:]]
     if delimiter == " " and len(grid) > 1 and not all(map(_cells.is_numeric, grid[-1])):
         grid = [[" ".join(cells)] for cells in grid]  # The name of a class may hold spaces.
     if len(set(map(len, grid))) != 1:
@@ -79,11 +79,6 @@ def read_labels(text: str, sizes: set[Size], budget: Budget, note: Note) -> dict
     if np.isin(numbers := _typed(table), (0, 1)).all() and (numbers.sum(1) == 1).all():
         return {"labels": numbers}
     return {name: _typed(column) for name, column in zip(names, table.T, strict=True)}
-
-
-def _rows(text: str, budget: Budget, note: Note) -> tuple[list[Row], str, bool]:
-    budget.check(_CELL_BYTES * max(map(text.count, "\t;|, \n")))
-    return _text.split(text, note)
 
 
 def _typed(cells: np.ndarray) -> np.ndarray:

@@ -33,6 +33,14 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+class Table(NamedTuple):
+    """The cells of a table, from any format."""
+
+    rows: list[Row]
+    delimiter: str
+    has_header: bool  # Whether the format marks the first row as one.
+
+
 def decode(data: bytes, encoding: str | None) -> str:
     """Decode by the byte-order mark, or as UTF-8. A legacy code page is never guessed."""
     if encoding is None:
@@ -54,11 +62,11 @@ def decode(data: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def split(text: str, note: Note) -> tuple[list[Row], str, bool]:
+def split(text: str, note: Note) -> Table:
     """The rows of ``text``, and the delimiter that gives most of them one width.
 
     Leading comments are skipped. NumPy writes its header as one, so the last is kept if it has a
-    cell for each column, and the third result says so.
+    cell for each column.
     """
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's way to name it.
     comments = re.match(r"(?:[#%] ?(.*)\n\s*?)*", text)
@@ -79,8 +87,8 @@ def split(text: str, note: Note) -> tuple[list[Row], str, bool]:
             )
             break
     if last and above_numbers and len(last[0].cells) == len(rows[0].cells):
-        return [Row(rows[0].line - 1, last[0].cells), *rows], delimiter, True
-    return rows[1:] if declared else rows, delimiter, False
+        return Table([Row(rows[0].line - 1, last[0].cells), *rows], delimiter, True)
+    return Table(rows[1:] if declared else rows, delimiter, False)
 
 
 def _is_like(row: Row, sample: Row) -> bool:

@@ -79,7 +79,6 @@ def test_numeric_labels_by_name_by_option_or_not_at_all(read):
         ("a,name,kind\n1,p,x\n2,q,y\n", "'name', 'kind'.*labels="),
         ("0,1,2\n4,5,6\n", "header=True or header=False"),
         ("a,b\n1,2 kg\n3,4 kg\n", "row 2, column 2.*'2 kg' is not a number"),
-        ("a,b,class\nm,kg,\n1,2,3\n4,5,6\n", "row 2, column 1.*'m' is not a number"),
         ("a,b\n", "no rows of data"),
         ("", "empty"),
     ],

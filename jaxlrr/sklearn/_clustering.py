@@ -1,30 +1,29 @@
-"""LRR as a scikit-learn estimator, with samples in rows. Needs the ``sklearn`` extra."""
+"""`jaxlrr.cluster` as an estimator."""
 
 import warnings
 from typing import Any, Self
 
 import jax
 import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_array, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxlrr._api.clustering import cluster
 from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks, labelled
 from jaxlrr._api.progress import reporter
 from jaxlrr._clustering.loops import Progress
-from jaxlrr._extras import require
 from jaxlrr._inputs import checks
 from jaxlrr._inputs.containers import as_array
 from jaxlrr._inputs.sources import Source
 from jaxlrr._inputs.views import are_views
 from jaxlrr._models.passes import is_long
 from jaxlrr._solution import Status
-
-require("sklearn", "sklearn")
-
-from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
-from sklearn.utils import check_array, check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
-
-__all__ = ["LowRankSubspaceClustering"]
 
 _RULES = {
     "dtype": [np.float64, np.float32],
@@ -33,7 +32,9 @@ _RULES = {
 }
 
 
-class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
+class LowRankSubspaceClustering(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator
+):
     """Cluster the rows of ``X`` by the subspace that each lies near. NaN is a missing entry.
 
     ``X`` can also be a list of views, each with the same rows.
@@ -103,16 +104,16 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
         """
         options = self.get_params()
         k, state = options.pop("n_clusters"), options.pop("random_state")
-        seed = 0 if state is None else check_random_state(state).randint(2**31 - 1)
+        key = key_for(state)
         if callable(X) and self.error != "l21":
             raise ValueError(f"data in blocks needs error='l21', but got {self.error!r}")
         if _comes_in_blocks(X) and self.error == "l21":
-            return self._fit_in_blocks(Source(X, "rows"), k=k, key=jax.random.key(seed), **options)
+            return self._fit_in_blocks(Source(X, "rows"), k=k, key=key, **options)
         X, mask = self._columns(X, reset=True)
         if k is not None:
             n = X[0].shape[-1]
             checks.integer(f"n_clusters, for n_samples={n},", k, 1, n)
-        self.result_ = result = cluster(X, k, mask=mask, key=jax.random.key(seed), **options)
+        self.result_ = result = cluster(X, k, mask=mask, key=key, **options)
         self.labels_, self.model_, self._in_blocks = np.array(result.labels), None, None
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
         self.outlier_scores_ = np.array(result.outlier_scores)
@@ -130,6 +131,22 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
             return np.hstack([self.result_.predict(x)[0][:n] for x, n in source.blocks()])
         with reporter(self.progress) as report:
             return labelled(source, self._in_blocks, report, 0 if callable(X) else len(X)).labels
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The embedding of each row of ``X``, at unit length. It is as wide as Z's rank.
+
+        The affinity of two samples is a power of the inner product of their embeddings.
+        """
+        check_is_fitted(self)
+        X, mask = self._columns(X, reset=False)
+        rows, rank = self.result_._embedded(X, mask)
+        return np.array(rows, X[0].dtype)[:, : max(int(rank), 1)]
+
+    @property
+    def _n_features_out(self) -> int:
+        sizes = self.result_._sizes
+        zero = [np.zeros((d, 1)) for d in sizes] if sizes else np.zeros((self.n_features_in_, 1))
+        return max(int(self.result_._embedded(zero, None).rank), 1)
 
     @property
     def corrected_(self) -> np.ndarray:
@@ -176,6 +193,12 @@ class LowRankSubspaceClustering(ClusterMixin, BaseEstimator):
             self.n_features_in_ = sum(map(len, views))
             self.__dict__.pop("feature_names_in_", None)
         return views, [~np.isnan(view) for view in views]
+
+
+def key_for(random_state: int | np.random.RandomState | None) -> jax.Array:
+    """``None`` is a fixed seed, as everywhere in jaxlrr."""
+    seed = 0 if random_state is None else check_random_state(random_state).randint(2**31 - 1)
+    return jax.random.key(seed)
 
 
 def _comes_in_blocks(X: Any) -> bool:
