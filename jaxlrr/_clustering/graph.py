@@ -88,7 +88,8 @@ def spectrum(C: Array, neighbours: Array, wanted: Array, *, shape: Shape) -> Spe
         lambda: (empty, empty.astype(jnp.int32)),
         lambda: tuple(strongest(others, neighbours, shape)),
     )
-    loops = node * jnp.where(neighbours == 0, own**shape.power, 1 - weights.sum(1))
+    # A sample that Z leaves out has a nearly zero row, and must not become a cluster of its own.
+    loops = node * own**shape.power * jnp.where(neighbours == 0, 1, 1 - weights.sum(1))
     weights, columns = weights.T / 2, columns.T
 
     def sparse_product(M: Array) -> Array:
