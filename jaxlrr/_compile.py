@@ -24,7 +24,7 @@ _OPTIONS: dict[str, Any] = {
 }
 # On arrays with fewer entries than these, optimising takes longer than it saves: in hundreds of
 # runs of an iteration, and in a function that runs once.
-_SMALL, _LARGE = 2**11, 2**23
+_SMALL, _LARGE = 2**11, 2**21
 
 
 def jit(function: Callable[P, T], optimise_from: int = _SMALL) -> Callable[P, T]:

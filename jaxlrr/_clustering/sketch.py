@@ -106,7 +106,7 @@ def _strong_basis(X: Array) -> Array:
     count = min(_DIRECTIONS, X.shape[1])
     start = X[:, jnp.arange(count) * X.shape[1] // count]
     return lax.fori_loop(
-        0, 3, lambda i, Q: jnp.linalg.qr(jnp.where(i == 0, Q, X @ (X.T @ Q)))[0], start
+        0, 2, lambda _, Q: jnp.linalg.qr(X @ (X.T @ Q))[0], jnp.linalg.qr(start)[0]
     )
 
 

@@ -11,11 +11,11 @@ from jax import lax
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm
-from jaxlrr._models import passes, units
+from jaxlrr._models import passes, restricted, units
 from jaxlrr._models.affine import Row, with_row
 from jaxlrr._models.completion import completed
 from jaxlrr._models.lrr import lrr
-from jaxlrr._solution import Solution
+from jaxlrr._solution import Solution, Status
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
@@ -59,34 +59,51 @@ def solve(arguments: Arguments) -> Solution:
 
 def solve_prepared(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
     """Run the model on `prepared` arguments, which may be `factorised` already."""
-    if _suits_passes(arguments):
-        return _path_in_passes(arguments) if arguments.lam.ndim else _passes_first(arguments)
+    if _has_shortcut(arguments, factors is not None):
+        return _path_of_shortcuts(arguments) if arguments.lam.ndim else _shortcut_first(arguments)
     factors = factors or factorised(arguments)
     return (_along_path if arguments.lam.ndim else _at_one_lam)(arguments, factors)
 
 
-def _suits_passes(arguments: Arguments) -> bool:
-    """Whether this is plain LRR with l21 errors, from a cold start, on long data."""
+def _has_shortcut(arguments: Arguments, is_factorised: bool) -> bool:
+    """Whether this is plain LRR with l21 errors, from a cold start, on long or wide data."""
     extras = arguments.A, arguments.noise, arguments.affine, arguments.init, *arguments.terms.each
     is_plain = arguments.model.run is lrr and not arguments.model.no_derivative
     is_plain &= arguments.error is ERROR_NORMS["l21"] and all(x is None for x in extras)
-    return is_plain and passes.is_long(*arguments.X.shape)
+    # Many values of lam repay the whole factorisation of wide data.
+    is_wide = restricted.is_wide(*arguments.X.shape) and not (arguments.lam.ndim or is_factorised)
+    return is_plain and (is_wide or passes.is_long(*arguments.X.shape))
 
 
 @jax.custom_jvp
-def _passes_first(arguments: Arguments) -> Solution:
-    """The variational solver, and the ADMM if that stalls or rounds too much."""
-    sol = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
-    is_needed = passes.needs_finishing(sol.status, sol.iterations, arguments.stop)
-    return only_if(is_needed, partial(_finished, arguments), sol)
+def _shortcut_first(arguments: Arguments) -> Solution:
+    """The shortcut, and then the ADMM on the whole problem if that stalls or rounds too much."""
+    sol, is_unfinished = _shortcut(arguments)
+    return only_if(is_unfinished, partial(_finished, arguments), sol)
 
 
-@_passes_first.defjvp
-def _passes_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    """The derivative is the ADMM's, which the passes start at its fixed point."""
-    (arguments,) = lax.stop_gradient(primals)
-    sol = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
+@_shortcut_first.defjvp
+def _shortcut_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    """The derivative is the ADMM's, which the shortcut starts at its fixed point."""
+    sol, _ = _shortcut(*lax.stop_gradient(primals))
     return jax.jvp(lambda arguments: _finished(arguments, sol), primals, tangents)
+
+
+@jit
+def _shortcut(arguments: Arguments) -> tuple[Solution, Scalar]:
+    """Its solution, and whether the ADMM could do better and has steps left for that."""
+
+    def with_dictionary(A: Dictionary, stop: Stop) -> Solution:
+        smaller = dataclasses.replace(arguments, A=A, low=None, stop=stop)
+        return _at_one_lam(smaller, factorised(smaller))
+
+    X, lam, stop = arguments.X, arguments.lam, arguments.stop
+    if passes.is_long(*X.shape):
+        sol = passes.in_passes(X, lam, stop)
+    else:
+        sol = restricted.restricted(with_dictionary, X, stop)
+    is_final = sol.converged | (sol.status == int(Status.INVALID_INPUT))
+    return sol, ~is_final & (sol.iterations < stop.max_iter)
 
 
 def _finished(arguments: Arguments, sol: Solution) -> Solution:
@@ -98,10 +115,11 @@ def _finished(arguments: Arguments, sol: Solution) -> Solution:
 
 
 @jit
-def _path_in_passes(arguments: Arguments) -> Solution:
-    return lax.map(
-        lambda lam: _passes_first(dataclasses.replace(arguments, lam=lam)), arguments.lam
-    )
+def _path_of_shortcuts(arguments: Arguments) -> Solution:
+    def at(lam: Scalar) -> Solution:
+        return _shortcut_first(dataclasses.replace(arguments, lam=lam))
+
+    return lax.map(at, arguments.lam)
 
 
 def prepared(arguments: Arguments) -> Arguments:

@@ -11,7 +11,7 @@ from jaxlrr._compile import jit
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import divide, finite, unit
 from jaxlrr._models import units
-from jaxlrr._solution import Solution, Status
+from jaxlrr._solution import Solution
 from jaxlrr._solver import variational
 from jaxlrr._solver.loop import Stop
 from jaxlrr._tracing import while_loop
@@ -71,10 +71,3 @@ def in_passes(X: Data, lam: Scalar, stop: Stop) -> Solution:
     per_sample = attrgetter("V", "W", "E", "dual")
     V, W, E, dual = blocks.mapped(lambda block: per_sample(solution(block)), X, axes=(0, 1, 1, 1))
     return dataclasses.replace(solution(X[:, :1]), V=V, W=W, E=E, dual=dual)
-
-
-@jit
-def needs_finishing(status: Scalar, passes: Scalar, stop: Stop) -> Scalar:
-    """Whether the ADMM could do better than the passes did, and has steps left for it."""
-    is_final = (status == int(Status.CONVERGED)) | (status == int(Status.INVALID_INPUT))
-    return ~is_final & (passes < stop.max_iter)
