@@ -62,21 +62,27 @@ def large(title: str, X: np.ndarray, truth: np.ndarray, lam: float | None, *meth
     table(title, ["", "seconds", "error (%)", "peak GB"], rows)
 
 
+def wide() -> None:
+    views, truth = suite.shuffled_views("CiteSeer", 0)
+    large("RELATHE", *suite.shuffled("RELATHE", 0), None, "jaxlrr", "release")
+    large("CiteSeer, stacked", np.vstack(views), truth, None, "jaxlrr", "release")
+
+
 def fashion() -> None:
-    large("Fashion-MNIST", *suite.load("fashion"), None, "jaxlrr", "release", "KMeans")
+    large("Fashion-MNIST", *suite.shuffled("fashion", 0), None, "jaxlrr", "release", "KMeans")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["sets", "fashion", "million", "largest"])
-    parser.add_argument("-n", type=int, default=7_500_000, help="the samples of 'largest'")
+    parser.add_argument("part", choices=["sets", "wide", "fashion", "million", "largest"])
+    parser.add_argument("-n", type=int, default=10_000_000, help="the samples of 'largest'")
     arguments = parser.parse_args()
     if arguments.part in ("million", "largest"):
         n = 1_000_000 if arguments.part == "million" else arguments.n
         rivals = ["release"] if arguments.part == "million" else []
         large(f"64 x {n:,}, lam=40/n", *subspaces(n), 40 / n, "jaxlrr", *rivals)
     else:
-        {"sets": sets, "fashion": fashion}[arguments.part]()
+        {"sets": sets, "wide": wide, "fashion": fashion}[arguments.part]()
 
 
 if __name__ == "__main__":

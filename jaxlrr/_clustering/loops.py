@@ -19,17 +19,19 @@ T = TypeVar("T")
 Progress = Callable[[str, int, int], None]
 
 
-def each(function: Callable[[Any], T], items: Any, tick: Callable[[], None] = lambda: None) -> T:
+def each(function: Callable[[Any], T], items: Any, tick: Callable[[], None] | None = None) -> T:
     """``lax.map(function, items)``, with a ``tick`` after each item."""
     results = []
     for item in np.asarray(items) if not is_traced(items) else ():
         if is_traced(result := function(item)):
             break
-        results.append(jax.device_get(result))
-        tick()
+        results.append(result)
+        if tick:  # Otherwise the host need not wait for each.
+            jax.block_until_ready(result)
+            tick()
     if not results:
         return lax.map(function, items)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(results))
 
 
 def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -154,8 +154,9 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.samples)), upper)
     rounding += _LONG_SUMS * eps(G) * (upper > 0)
 
-    D = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt))) ** 0.25
-    D = jnp.where(D > 0, D, 1)
+    curvatures = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt)))
+    # A longer step in a weak direction would blur the projection of the strong ones.
+    D = jnp.maximum(curvatures, 16 * eps(G) ** 0.5) ** 0.25
     scales, gradient = D[:, None] * D, (jnp.eye(len(G), dtype=G.dtype) - G) / 2
     F = _projected(Q - gradient / scales**2, D)
     history, _ = anderson.record(state.history, (F @ F.T,), ((F @ F.T - Q) * scales,))

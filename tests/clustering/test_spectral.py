@@ -3,6 +3,9 @@ import numpy as np
 import pytest
 
 import jaxlrr
+from jaxlrr._clustering import graph, segment
+from jaxlrr._clustering.cut import Cut
+from jaxlrr._tracing import precise
 from jaxlrr.metrics import segmentation_error
 from tests.oracles import subspaces
 
@@ -70,3 +73,23 @@ def test_estimate_k_on_a_large_solution():
 def test_old_style_keys_of_any_implementation(implementation):
     key = jax.random.PRNGKey(3, impl=implementation)
     assert segmentation_error(TRUTH, jaxlrr.spectral_clustering(W, 4, key)) == 0
+
+
+def test_a_sample_that_z_leaves_out_takes_no_eigenvector():
+    rows = np.array([[1, 0.1, 0], [1, -0.1, 0], [1, 0, 0], [0, 0, 1e-3]])
+    rows[:3] /= np.linalg.norm(rows[:3], axis=1, keepdims=True)
+    cosines, two = np.abs(rows @ rows.T).astype(np.float32), np.int32(2)
+    values = graph.spectrum(cosines, two, two, shape=graph.Shape(4, 2, 4)).values
+    assert values[0] > 0.99 > 0.5 > values[1]
+
+
+def test_screening_gives_the_labels_that_all_the_nodes_give():
+    rng = np.random.default_rng(0)
+    truth = rng.choice(3, 3000, p=[0.7, 0.28, 0.02])
+    rows = np.eye(4)[truth] + 0.3 * rng.normal(size=(3000, 4))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    corners = np.eye(4, dtype=np.float32)
+    cut = Cut(truth[:1024], corners[truth[:1024]], corners, 3)
+    nodes, shape = segment.Nodes(rows[:1024], cut, 0, False), graph.Shape(4, 6, 4)
+    follow = jax.jit(precise(segment.followers), static_argnums=(2, 3))
+    assert follow(rows, nodes, shape, True).tolist() == follow(rows, nodes, shape, False).tolist()
