@@ -13,7 +13,7 @@ from jaxlrr._api.solving import lam_range, solve, solve_clean, solve_path
 from jaxlrr._clustering.detect import Outliers
 from jaxlrr._solution import Solution, Status
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Clustering",
