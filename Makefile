@@ -1,10 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest test-newest lint
+.PHONY: demo docs test test-lowest test-newest lint
 
 demo: .venv/core
 	$(BIN)/jaxlrr demo
+
+docs: .venv/dev
+	$(BIN)/python -m experiments.reference output/api
 
 test: .venv/dev
 	$(BIN)/pytest -n 2 $(ARGS)

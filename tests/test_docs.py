@@ -3,6 +3,8 @@
 import importlib
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -11,6 +13,7 @@ import pytest
 import scipy.io
 
 import jaxlrr
+from experiments import reference
 from jaxlrr._cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -44,6 +47,16 @@ def test_command_examples(tmp_path, monkeypatch):
     ]
     assert commands
     assert [main(command) for command in commands] == [0] * len(commands)
+
+
+def test_the_reference_builds_with_every_name_and_no_broken_link(tmp_path):
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "experiments.reference", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True)
+    page = (tmp_path / "jaxlrr.html").read_text("utf-8")
+    functions = [name for name in jaxlrr.__all__ if callable(getattr(jaxlrr, name))]
+    assert [name for name in functions if f'id="{name}"' not in page] == []
+    (tmp_path / "jaxlrr/prox.html").unlink()
+    assert reference.broken_links(tmp_path)
 
 
 def test_the_api_page_lists_every_public_name():

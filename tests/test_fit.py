@@ -119,3 +119,8 @@ def test_the_command_reads_a_file_past_its_limit_in_blocks(tmp_path, capsys, suf
     else:
         assert (labels[-30:] == -1).all()
         assert np.mean(labels[:-30] == -1) < 0.01
+
+
+def test_samples_given_as_features_are_refused():
+    with pytest.raises(ValueError, match=r"1,048,576 features and 40 samples.*pass samples="):
+        jaxlrr.fit(np.broadcast_to(np.float32(1), (2**20, 40)), LAM)

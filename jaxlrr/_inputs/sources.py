@@ -102,7 +102,8 @@ class Source:
 
 
 def _width(d: int) -> int:
-    return 1000 * max(_ENTRIES // (1000 * d), 1)
+    width = max(_ENTRIES // d, 1)
+    return width // 1000 * 1000 or width  # Round numbers divide into the solver's own blocks.
 
 
 def _reader(source: Any, in_rows: bool) -> Reader:
