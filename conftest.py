@@ -2,7 +2,6 @@
 
 import gc
 import os
-import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -13,13 +12,6 @@ if version("jaxlib").startswith(("0.9.", "0.10.")):
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", quick)
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-
-# The workers, and the processes that tests start, compile many of the same programs. They share a
-# folder for this run alone.
-if "PYTEST_XDIST_WORKER" not in os.environ:
-    _programs = tempfile.TemporaryDirectory()
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = _programs.name
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
 
 import jax
 import pytest

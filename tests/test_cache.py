@@ -12,15 +12,6 @@ from jaxlrr._cli import cache
 from tests.oracles import subspaces
 
 
-@pytest.fixture(autouse=True)
-def _without_the_tests_own_cache(monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    shared = jax.config.values["jax_compilation_cache_dir"]
-    cache._configure({"jax_compilation_cache_dir": None})
-    yield
-    cache._configure({"jax_compilation_cache_dir": shared})
-
-
 @pytest.fixture
 def run(tmp_path, monkeypatch, caplog):
     """Run a program as a new process would: whether it was compiled, and the entries afterwards."""
