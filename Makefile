@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo docs test test-lowest test-newest lint
+.PHONY: demo docs test test-slow test-lowest test-newest lint
 
 demo: .venv/core
 	$(BIN)/jaxlrr demo
@@ -10,16 +10,20 @@ docs: .venv/dev
 	$(BIN)/python -m experiments.reference output/api
 
 test: .venv/dev
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
 
-# The same tests, with each lower bound of pyproject.toml as an exact version.
+# The benchmark data's headline results, the soaks and the runs on several devices. CI runs these too.
+test-slow: .venv/dev
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
+
+# All the tests, with each lower bound of pyproject.toml as an exact version.
 test-lowest:
 	$(PYTHON) -m venv .venv/lowest
 	.venv/lowest/bin/pip install --quiet --editable ".[dev]" \
 		$$(grep -v '^requires' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/')
 	.venv/lowest/bin/pytest -n 2 $(ARGS)
 
-# The same tests on the newest JAX, which needs a newer Python than the oldest that we support.
+# All the tests on the newest JAX, which needs a newer Python than the oldest that we support.
 NEWEST_PYTHON ?= python3.13
 test-newest:
 	$(NEWEST_PYTHON) -m venv .venv/newest

@@ -9,6 +9,8 @@ from experiments.benchmarks import soak
 from experiments.common import padded
 from jaxlrr.metrics import roc_auc, segmentation_error
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def sequences(data):

@@ -47,24 +47,23 @@ def restricted(solve: Callable[[Array, Stop], Solution], X: Data, stop: Stop) ->
         bound = jnp.maximum(largest, 1) + stop.tol / 4
         factor = lax.linalg.cholesky(jnp.eye(n, dtype=X.dtype) * bound - G, symmetrize_input=False)
         excess = jnp.sqrt(jnp.where(jnp.isfinite(factor).all(), bound, jnp.maximum(norm(G), bound)))
-        rounding = (
-            4 * eps(X) * norm(scaled) * norm(sol.dual * size, 0).max()
-        )  # Of the products with X.
+        # The products with X round too.
+        rounding = 4 * eps(X) * norm(scaled) * norm(sol.dual * size, 0).max()
         gap = sol.gap + (1 - 1 / excess) + rounding
         status = jnp.where(sol.converged & ~(gap <= stop.tol), int(Status.MAX_ITER), sol.status)
         report = {"gap": gap, "iterations": steps + sol.iterations, "status": status}
         return better, dataclasses.replace(sol, V=V @ sol.V, dual=sol.dual / excess, **report)
 
     def unfinished(state: tuple) -> Array:
+        """The goal for the last round's gap is infinite before the first."""
         _, sol, goal = state
         has_steps = (sol.status == int(Status.MAX_ITER)) & (sol.iterations < stop.max_iter)
         return jnp.isinf(goal) | (has_steps & (sol.gap < goal))
 
     def again(state: tuple) -> tuple:
         V, sol, goal = state
-        return *one_round(V, sol.iterations), jnp.where(
-            jnp.isinf(goal), _FIRST_GAP, sol.gap / _GAIN
-        )
+        goal = jnp.where(jnp.isinf(goal), _FIRST_GAP, sol.gap / _GAIN)
+        return *one_round(V, sol.iterations), goal
 
     V = _leading(scaled.T @ scaled, scattered(jnp.arange(n), n // _SHARE).astype(X.dtype))[0]
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, V, jnp.int32(0))[1])

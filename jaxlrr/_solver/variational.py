@@ -74,6 +74,7 @@ class State(NamedTuple):
     excess: Scalar  # The factor by which Y must shrink to be feasible.
     report: Report
     error: Scalar  # The part of the gap that further passes should bring within tol.
+    saw_zero: Scalar  # Whether some pass was at Q = 0.
 
 
 def minimise(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, State]:
@@ -161,7 +162,8 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     F = _projected(Q - gradient / scales**2, D)
     history, _ = anderson.record(state.history, (F @ F.T,), ((F @ F.T - Q) * scales,))
     # If Z = 0 does as well as a certified point, try that: its zeros should be exact.
-    try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & jnp.any(Q)
+    saw_zero = state.saw_zero | ~jnp.any(Q)
+    try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & ~saw_zero
     try_zero &= state.report.iterations + 1 < stop.max_iter
     history = anderson.restart_if(try_zero, history, (jnp.zeros_like(G),))
 
@@ -171,7 +173,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], unrounded(gap, rounding, stop.tol))
     status = unless_imprecise(status_of(error, stop.tol), gap + rounding, stop.tol)
     report = Report(upper, gap + rounding, state.report.iterations + 1, status)
-    return State(D, history, state.structure, excess, report, error)
+    return State(D, history, state.structure, excess, report, error, saw_zero)
 
 
 @jit_unoptimised
@@ -197,4 +199,4 @@ def _init(axes: Axes, diagonal: Array) -> State:
     one, unknown = jnp.ones_like(axes.s[0]), jnp.full_like(axes.s[0], jnp.inf)
     report = Report(unknown, unknown, jnp.int32(0), jnp.int32(Status.MAX_ITER))
     structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(axes.s))
-    return State(jnp.ones_like(axes.s), history, structure, one, report, unknown)
+    return State(jnp.ones_like(axes.s), history, structure, one, report, unknown, jnp.array(False))

@@ -52,6 +52,7 @@ def test_bad_input():
     assert k == 0
 
 
+@pytest.mark.slow
 def test_landmarks_match_the_dense_path_and_form_no_square_matrix():
     X, truth = subspaces(d=30, k=5, dim=4, each=500, noise=0.5)
     X = X.astype(np.float32)

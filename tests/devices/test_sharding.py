@@ -3,6 +3,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 
 def run_together(*argument_lists, script="sharded.py"):
     path = Path(__file__).with_name(script)

@@ -17,6 +17,7 @@ X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
 _skinny_svd = jax.jit(precise(skinny_svd))
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_soak():
     settings = [{"error": error} for error in ("l21", "l1", "frobenius")]
     settings += [{"error": "l21", "dictionary": True}, {"error": "l21", "noise": True}]

@@ -99,6 +99,7 @@ def test_a_curved_error_has_its_gradient_in_float32(name):
         close(gradient(data.astype(np.float32)), gradient(data), 0.01)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_soak():
     def in_float32(problem):  # Data that must be rounded is another program, which the soak runs.
         rounded = {x: y.astype("f") for x, y in problem.options.items() if x == "dictionary"}

@@ -45,7 +45,10 @@ def test_the_two_methods_agree_within_their_gaps():
 def test_the_ends_of_the_range_have_exact_zeros():
     low, high = map(float, jaxlrr.lam_range(X))
     assert not np.any(jaxlrr.solve(X, 0.999 * low).W)
-    assert np.any(jaxlrr.solve(X, 1.01 * low).W)
+    for factor in (1.00001, 1.0001, 1.01):
+        sol = jaxlrr.solve(X, factor * low)
+        assert np.any(sol.W)
+        assert sol.iterations <= 12
     assert not np.any(jaxlrr.solve(X, 1.01 * high).E)
 
 
@@ -81,6 +84,7 @@ def test_a_path_has_each_solution():
     close(path.E[1], jaxlrr.solve(X, LAM).E, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_soak():
     problems = (soak.generate(seed, soak.LONG[:1], soak.SETTINGS[:1]) for seed in range(16))
     counts = soak.tally(problems)["all"]

@@ -31,6 +31,7 @@ def test_it_reaches_the_optimum_with_or_without_room_for_the_rank(lam, has_room)
     assert np.linalg.norm(X.T @ sol.dual, 2) <= 1 + 1e-12
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_soak():
     problems = (soak.generate(seed, [X.shape], soak.SETTINGS[:1]) for seed in range(24))
     counts = soak.tally(problems)["all"]
