@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxlrr._linalg.basics import eps, finite, norm, peak, scattered
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver.loop import Stop
-from jaxlrr._tracing import while_loop
+from jaxlrr._tracing import varying_alike, while_loop
 from jaxlrr._types import Data, Scalar
 
 # On fewer samples, the whole problem is quick enough.
@@ -75,5 +75,7 @@ def restricted(solve: Callable[[Array, Stop], Solution], X: Data, stop: Stop) ->
 
 def _leading(G: Array, V: Array) -> tuple[Array, Scalar]:
     """Nearly the leading eigenvectors of ``G``, by power steps from ``V``, and the top value."""
-    V = lax.fori_loop(0, _POWER_STEPS, lambda _, V: jnp.linalg.qr(G @ V)[0], V)
+    V = lax.fori_loop(
+        0, _POWER_STEPS, lambda _, V: jnp.linalg.qr(G @ V)[0], varying_alike((V, G))[0]
+    )
     return V, jnp.linalg.eigvalsh(finite(V.T @ G @ V))[-1]

@@ -154,6 +154,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     gap = relative_gap(upper, sums.lower / excess)
     rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.samples)), upper)
     rounding += _LONG_SUMS * eps(G) * (upper > 0)
+    rounding += len(G) * jnp.finfo(G.dtype).tiny / lam / lam  # The squares of y can underflow.
 
     curvatures = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt)))
     # A longer step in a weak direction would blur the projection of the strong ones.

@@ -52,6 +52,11 @@ def test_the_ends_of_the_range_have_exact_zeros():
     assert not np.any(jaxlrr.solve(X, 1.01 * high).E)
 
 
+def test_a_lam_whose_square_underflows_is_not_certified():
+    stop = Stop(np.float32(1e-4), np.int32(1000))
+    assert in_passes(X.astype(np.float32), np.float32(1e-30), stop).status == int(Status.IMPRECISE)
+
+
 def test_max_iter_counts_passes():
     sol = jaxlrr.solve(X, LAM, max_iter=2)
     assert (int(sol.status), int(sol.iterations)) == (Status.MAX_ITER, 2)
