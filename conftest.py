@@ -13,11 +13,6 @@ if version("jaxlib").startswith(("0.9.", "0.10.")):
     os.environ.setdefault("XLA_FLAGS", quick)
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
-# A worker that keeps to one core loses no time to waking threads on the other's.
-if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
-    cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, cores[int(worker[2:]) % len(cores) :: 2])
-
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
