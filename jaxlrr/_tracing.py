@@ -41,7 +41,7 @@ def is_traced(*trees: object) -> bool:
 
 def under_jit() -> bool:
     """Whether a program is being traced, in which even constants are hidden."""
-    return is_traced(jax.device_put(0))
+    return is_traced(lax.stop_gradient(np.zeros((), np.float32)))
 
 
 def constant(value: Any, dtype: DTypeLike) -> Array:

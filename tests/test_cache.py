@@ -58,6 +58,7 @@ def test_a_folder_that_others_can_write_to_is_not_used(run, tmp_path, capsys):
     assert "others can write" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_new_process_compiles_nothing_and_answers_alike(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     np.save(tmp_path / "X.npy", subspaces(d=20, each=10, noise=0.02)[0])

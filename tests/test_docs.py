@@ -26,7 +26,14 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+EXAMPLES = [
+    pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
+    for page in PAGES
+    if blocks(page, "python")
+]
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_python_examples_under_default_settings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with (
@@ -37,6 +44,7 @@ def test_python_examples_under_default_settings(page, tmp_path, monkeypatch):
         exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": __name__})
 
 
+@pytest.mark.slow
 def test_command_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = jaxlrr.datasets.union_of_subspaces(noise=0.05, outliers=30)
@@ -49,6 +57,7 @@ def test_command_examples(tmp_path, monkeypatch):
     assert [main(command) for command in commands] == [0] * len(commands)
 
 
+@pytest.mark.slow
 def test_the_reference_builds_with_every_name_and_no_broken_link(tmp_path):
     command = [sys.executable, "-W", "error::UserWarning", "-m", "experiments.reference", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True)

@@ -89,6 +89,7 @@ def test_a_bad_source_is_named(source, message):
         jaxlrr.fit(source, LAM)
 
 
+@pytest.mark.slow
 def test_the_estimator_labels_blocks_of_rows():
     stages = set()
     estimator = LowRankSubspaceClustering(3, lam=LAM, progress=lambda x, *_: stages.add(x))

@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 
 IMPORT = """
@@ -27,6 +29,7 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     assert python("-W", "error::DeprecationWarning:jaxlrr", "-c", IMPORT).returncode == 0
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_a_built_wheel(tmp_path):
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     site = tmp_path / "site"

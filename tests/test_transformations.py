@@ -49,6 +49,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_grad_of_vmap_traces_over_each_argument_alone(name):
     model, values = jax.jit(CASES[name][0]), CASES[name][1]
     first = {key: pair[0] for key, pair in values.items()}

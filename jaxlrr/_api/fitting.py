@@ -10,7 +10,7 @@ from jax import Array
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.progress import reporter
 from jaxlrr._api.streamed import Streamed
-from jaxlrr._clustering.embedding import embedding_map, structure_of
+from jaxlrr._clustering.embedding import embedding_map, structure_of, weighted_axes
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._inputs import checks, padded
@@ -74,11 +74,7 @@ class FittedModel:
         The fitted samples get their columns of ``X Z`` and ``E``. It works under ``jit`` and
         ``vmap``, and is differentiable in ``X``.
         """
-        X, d = checks.matrix("X", X, self.lam.dtype), len(self._embedding)
-        if len(X) != d:
-            raise ValueError(
-                f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
-            )
+        X = checks.new_samples(X, len(self._embedding), self.lam.dtype)
         corrected, E = _split(X, self)
         return corrected, E
 
@@ -122,10 +118,10 @@ def fit(
         return fit_surveyed(blocks, survey, lam, tol, max_iter, hosts, report)
 
 
-def surveyed(source: Source, progress: Progress, most: int = _SAMPLES) -> Survey:
+def surveyed(source: Source, progress: Progress) -> Survey:
     """The first pass."""
     progress("Pass 1", 0, 1)
-    survey = source.survey(lambda d: max(min(most, _ENTRIES // d), 1))
+    survey = source.survey(lambda d: max(min(_SAMPLES, _ENTRIES // d), 1))
     progress("Pass 1", 1, 1)
     return survey
 
@@ -165,7 +161,8 @@ def _from_passes(axes: Axes, state: variational.State, lam: Scalar, size: Scalar
 @jit_unoptimised
 def _from_solution(sol: Solution, lam: Scalar) -> FittedModel:
     report = sol.objective, sol.gap, sol.iterations, sol.status
-    return FittedModel(lam, *report, *structure_of(sol), embedding_map(sol))
+    P = weighted_axes(sol.W)
+    return FittedModel(lam, *report, *structure_of(sol, P), embedding_map(sol, P))
 
 
 @padded

@@ -57,23 +57,25 @@ def find_outliers(
     >>> find_outliers([[1, 2, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1]]).is_outlier.tolist()
     [False, False, False, False, False, True]
     """
-    given = features, mask, threshold, normalize, key, progress
-    return detection(X, lam, *given, options, keep_scorer=False)[0]
+    rule: dict[str, Any] = {"threshold": threshold, "normalize": normalize, "progress": progress}
+    return detection(X, lam, False, features=features, mask=mask, key=key, **rule, **options)[0]
 
 
 def detection(
     X: DataLike,
     lam: ScalarLike | None,
-    features: str | None,
-    mask: Numbers | None,
-    threshold: ScalarLike | None,
-    normalize: bool | None,
-    key: Array | None,
-    progress: bool | Progress,
-    options: dict[str, Any],
-    keep_scorer: bool,
-) -> tuple[Outliers, Scorer | None]:
-    """`find_outliers`, and perhaps what scores new samples."""
+    keep_models: bool = False,
+    /,
+    *,
+    features: str | None = None,
+    mask: Numbers | None = None,
+    threshold: ScalarLike | None = None,
+    normalize: bool | None = None,
+    key: Array | None = None,
+    progress: bool | Progress = False,
+    **options: Any,
+) -> tuple[Outliers, Scorer]:
+    """`find_outliers`, and its `Scorer`. That scores new samples only with ``keep_models``."""
     joining, stack = None, views.stacked(X, mask)
     if stack.sizes and lam is None:
         joining = to_detect(stack, options)
@@ -90,12 +92,8 @@ def detection(
     if features == "gaussian" or (normalize is None and (threshold is not None or not shorten)):
         normalize = False
     equal: Any = None if normalize is None else np.bool_(checks.boolean("normalize", normalize))
-    given = (
-        ~masks.empty_samples(checked.X, checked.missing),
-        threshold,
-        equal,
-        checks.random_key(key),
-    )
+    present = ~masks.empty_samples(checked.X, checked.missing)
+    given = present, threshold, equal, checks.random_key(key)
     with reporter(progress) as report:
         found, tells, scorer = _detect(
             checked,
@@ -103,7 +101,7 @@ def detection(
             kinds=kinds,
             shorten=shorten,
             choose_lam=lam is None,
-            keep_scorer=keep_scorer,
+            keep_models=keep_models,
             progress=report,
         )
     if not is_traced(found, tells) and (problem := _problem(found, tells)):

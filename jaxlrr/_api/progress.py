@@ -5,7 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 
-from jaxlrr._clustering.loops import Progress
+from jaxlrr._clustering.loops import Progress, silent
 from jaxlrr._tracing import under_jit
 
 # Away from a terminal, a stage is written again only after this many seconds.
@@ -18,7 +18,7 @@ def reporter(progress: bool | Progress) -> Iterator[Progress]:
     if not (isinstance(progress, bool) or callable(progress)):
         raise TypeError(f"progress must be True, False or a function, but got {progress!r}")
     if not progress:
-        yield _silent
+        yield silent
         return
     with printer() if progress is True else contextlib.nullcontext(progress) as show:
 
@@ -50,7 +50,3 @@ def printer(quiet_for: float = 0) -> Iterator[Progress]:
     finally:
         if live:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-
-
-def _silent(stage: str, done: int, total: int) -> None:
-    """Report nothing."""

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxlrr._api.joining import Joining, to_cluster
 from jaxlrr._clustering.bases import basis
+from jaxlrr._clustering.fit import Scaling
 from jaxlrr._clustering.pipeline import Outcome
 from jaxlrr._clustering.plan import Choice, Plan
 from jaxlrr._clustering.predict import Embedding, Fitted, embedded, predict
@@ -56,16 +57,16 @@ class Clustering:
     candidates: Candidates | None = dataclasses.field(repr=False)
     _choice: Choice = dataclasses.field(repr=False)
     _scales: PerSample | None = dataclasses.field(repr=False)
+    _scaling: Scaling | None = dataclasses.field(repr=False)
     _in_features: Any = dataclasses.field(repr=False)
     _arrays: dict[str, Any] = dataclasses.field(repr=False)  # With _words, the other arguments.
     _words: tuple[tuple[str, Any], ...] = dataclasses.field(repr=False, metadata=_STATIC)
     _plan: Plan = dataclasses.field(repr=False, metadata=_STATIC)
     _error: ErrorNorm = dataclasses.field(repr=False, metadata=_STATIC)
     _max_k: int = dataclasses.field(repr=False, metadata=_STATIC)
-    _sizes: Sizes | None = dataclasses.field(
-        default=None, repr=False, metadata=_STATIC
-    )  # Of views.
-    _joined: Any = dataclasses.field(default=None, repr=False)  # Their solution, if they were.
+    # For views: their heights and, if they were joined, that solution and the features' weights.
+    _sizes: Sizes | None = dataclasses.field(default=None, repr=False, metadata=_STATIC)
+    _joined: Any = dataclasses.field(default=None, repr=False)
     _rarity: Any = dataclasses.field(default=None, repr=False)
 
     @property
@@ -123,11 +124,7 @@ class Clustering:
                 raise ValueError(f"X must be a list of views, of {self._sizes} features")
             X = to_cluster(stack, self._arrays["weights"], None, {}, self._rarity).X
         X, missing = masks.without_gaps(X, mask)
-        X, d = checks.real("X", X, 2, self.lam.dtype, masks.ADVICE), len(self.solution.E)
-        if len(X) != d:
-            raise ValueError(
-                f"X must have the {d} rows of the fitted data, but its shape is {X.shape}"
-            )
+        X = checks.new_samples(X, len(self.solution.E), self.lam.dtype, masks.ADVICE)
         found = self._joined or self.solution, self.labels, self.k, self.outlier_threshold
         fitted = Fitted(*found, self._scales, self._in_features, self._choice)
         return X, masks.empty_samples(X, missing), missing, fitted
@@ -140,10 +137,8 @@ class Clustering:
         factor. The shapes depend on the data, so call it outside ``jit``.
         """
         self._check_single()
-        X, labels = (
-            np.asarray(self.solution.corrected) + np.asarray(self.solution.E),
-            np.asarray(self.labels),
-        )
+        X = np.asarray(self.solution.corrected) + np.asarray(self.solution.E)
+        labels = np.asarray(self.labels)
         dim = None if dim is None else checks.integer("dim", dim, 1, len(X))
         return [jax.device_put(basis(X[:, labels == i], dim)) for i in range(labels.max() + 1)]
 
@@ -167,10 +162,24 @@ def assemble(
         arrays["dictionary"] = arguments.A
     if arguments.missing is not None:
         arrays["mask"] = ~arguments.missing
-    labels, k, scores, threshold, status, sol, scales, in_features, choice, candidates, _ = outcome
     return Clustering(
-        *(labels, k, choice.lam, scores, threshold, status, sol, candidates),
-        *(choice, scales, in_features, arrays, tuple(words.items()), plan, arguments.error, max_k),
+        labels=outcome.labels,
+        k=outcome.k,
+        lam=outcome.choice.lam,
+        outlier_scores=outcome.scores,
+        outlier_threshold=outcome.threshold,
+        status=outcome.status,
+        solution=outcome.solution,
+        candidates=outcome.candidates,
+        _choice=outcome.choice,
+        _scales=outcome.scales,
+        _scaling=outcome.scaling,
+        _in_features=outcome.in_features,
+        _arrays=arrays,
+        _words=tuple(words.items()),
+        _plan=plan,
+        _error=arguments.error,
+        _max_k=max_k,
     )
 
 

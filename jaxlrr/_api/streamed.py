@@ -42,10 +42,8 @@ class Streamed:
                 self.progress(f"Pass {self.passes}", done, self.survey.n)
                 part = _total(block, self.unit, arguments, function=function)
                 part = jax.tree.map(np.float64, jax.device_get(part))
-                sums, done = (
-                    part if sums is None else jax.tree.map(np.add, sums, part),
-                    done + count,
-                )
+                sums = part if sums is None else jax.tree.map(np.add, sums, part)
+                done += count
             self.progress(f"Pass {self.passes}", done, self.survey.n)
             return jax.tree.map(self.dtype.type, sums)
 

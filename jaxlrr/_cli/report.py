@@ -26,9 +26,10 @@ class Summary(NamedTuple):
 def summary_of(result: Result) -> Summary:
     """In blocks, the choices are those made on a sample."""
     if isinstance(result, InBlocks):
-        status = int(getattr(result.on_sample, "status", 0)) or int(result.model.status)
-        solved = float(result.model.lam), jaxlrr.Status(status), result.model
-        return Summary(result.labels, result.scores, result.threshold, *solved, result.on_sample)
+        on_sample, _, model, threshold, _ = result.labeller
+        status = int(getattr(on_sample, "status", 0)) or int(model.status)
+        solved = float(model.lam), jaxlrr.Status(status), model
+        return Summary(result.labels, result.scores, threshold, *solved, on_sample)
     if isinstance(result, jaxlrr.Clustering):
         labels, status = np.asarray(result.labels), int(result.status)
         scores, threshold = np.asarray(result.outlier_scores), float(result.outlier_threshold)

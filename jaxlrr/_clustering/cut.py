@@ -64,7 +64,7 @@ def _first(spectrum: Spectrum, count: Array | int) -> Array:
 
 def renumbered(labels: Array, width: int) -> Array:
     """Number clusters by first appearance, so that equal partitions get equal labels."""
-    members = labels[:, None] == jnp.arange(width)
-    first = jnp.where(members.any(0), members.argmax(0), len(labels))
+    n = len(labels)
+    first = jnp.full(width + 1, n).at[labels].min(jnp.arange(n))[:-1]  # The last is for -1.
     rank = jnp.sum(first[:, None] > first, 1, dtype=jnp.int32)
     return jnp.where(labels < 0, -1, rank[labels])

@@ -13,17 +13,13 @@ from jaxlrr._clustering import lams
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
 from jaxlrr._clustering.embedding import structure_of
 from jaxlrr._clustering.features import (
-    Features,
-    error_lengths,
-    features_of,
     fitted,
-    is_kind,
     with_height,
 )
-from jaxlrr._clustering.fit import in_callers_units, on_features, scales_for
+from jaxlrr._clustering.fit import Preparation, in_callers_units, on_features
 from jaxlrr._clustering.loops import Progress, each, in_stage, ticker
 from jaxlrr._clustering.outliers import automatic_threshold
-from jaxlrr._clustering.samples import median_length, ordered
+from jaxlrr._clustering.samples import ordered
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg.basics import divide, lengths
 from jaxlrr._models import driver
@@ -73,9 +69,7 @@ class Outliers:
 class Scorer(NamedTuple):
     """All that gives a new sample the score that a fitted one has."""
 
-    features: Features | None
-    is_gaussian: Scalar
-    scaling: tuple[Scalar, Scalar, Scalar]  # The arguments of `scales_for`.
+    preparation: Preparation
     models: tuple[Scalar, Scalar, Structure]  # Stacked: each lam, its data's unit and its M.
     weights: Array  # Of those.
 
@@ -85,7 +79,7 @@ class Detection(NamedTuple):
 
     outliers: Outliers
     tells: Scalar
-    scorer: Any  # If one was asked for.
+    scorer: Any  # It keeps any padding.
 
 
 def detect(
@@ -98,7 +92,7 @@ def detect(
     kinds: tuple[str, ...],
     shorten: bool,
     choose_lam: bool,
-    keep_scorer: bool,
+    keep_models: bool,
     progress: Progress,
 ) -> Detection:
     """Score and flag the samples. ``None`` asks for an automatic threshold, or choice.
@@ -110,56 +104,44 @@ def detect(
     index: Any = equal.astype(np.int32) * (len(kinds) - 1)
     drawn: Any = "gaussian" in kinds and ordered(arguments.X, present, key, max_dense=MAX_DENSE)
     features = fitted(arguments.X, present, drawn and drawn.searched, index, kinds)
-    solved, scales = on_features(arguments, features, present, equal, shorten)
-    ready, is_gaussian = driver.prepared(solved), is_kind("gaussian", index, kinds)
+    solved, scales, scaling = on_features(arguments, features, present, equal, shorten)
+    preparation, ready = Preparation(features, scaling), driver.prepared(solved)
     factors = driver.factorised(ready)
 
     def solve(lam: Scalar) -> tuple[Solution, PerSample, Any]:
         sol = driver.solve_prepared(dataclasses.replace(ready, lam=lam), factors)
-        errors = _errors(sol.E, solved.X, present, scales, equal, is_gaussian)
-        return sol, errors, (lam, *structure_of(sol)) if keep_scorer else None
+        errors = _errors(sol.E, solved.X, present, scales, preparation)
+        jax.block_until_ready(errors)  # Or else all the solutions could be in memory at once.
+        return sol, errors, (lam, *structure_of(sol)) if keep_models else None
 
-    lam, scores = arguments.lam, None
     if choose_lam:
         grid, tick = _grid(ready, factors), ticker(progress, "Scoring", len(_PLACES))
         errors, models = each(lambda lam: solve(lam)[1:], grid, tick)
         lam, scores, weights = _averaged(grid, errors)
-    sol, errors, model = in_stage(progress, "Solving", lambda: solve(lam))
-    if scores is None:
-        scores, models, weights = (
-            errors,
-            jax.tree.map(lambda x: x[None], model),
-            constant([1], lam.dtype),
-        )
+        sol = in_stage(progress, "Solving", lambda: solve(lam)[0])
+    else:
+        lam, weights = arguments.lam, constant([1], arguments.lam.dtype)
+        sol, scores, model = in_stage(progress, "Solving", lambda: solve(lam))
+        models = jax.tree.map(lambda x: x[None], model)
     flags, threshold, tells = _flag(scores, solved.X, factors.svd.s, threshold, averaged=choose_lam)
     solution = in_callers_units(sol, arguments, scales, features)
-    scorer = None
-    if keep_scorer:
-        scaling = _median_length(solved.X), equal, constant(shorten, bool)
-        scorer = Scorer(features, is_gaussian, scaling, models, weights)
+    scorer = Scorer(preparation, models, weights)
     return Detection(Outliers(scores, flags, threshold, lam, equal, solution), tells, scorer)
 
 
 @jit
 def new_scores(X: Annotated[Array, "_ q"], scorer: Any) -> Annotated[Array, "q"]:
     """The scores of any samples, for l21 errors."""
-    features, is_gaussian, scaling, models, weights = scorer
-    present = jnp.ones(X.shape[1], bool)
-    F = features_of(with_height(X, len(features.centre)), present, features) if features else X
+    preparation, models, weights = scorer
+    F, scales = preparation.columns(X, jnp.ones(X.shape[1], bool))
     F = with_height(F, models[2].R.shape[1])  # The fit may have been padded.
-    scales = scales_for(lengths(F), *scaling)
 
     def errors(model: tuple[Scalar, Scalar, Structure]) -> PerSample:
         lam, unit, structure = model
-        E = structure.regress(F * scales / unit, partial(smooth_ridges, lam=lam * unit))[1] * unit
-        return _errors(E, F * scales, present, scales, scaling[1], is_gaussian)
+        E = structure.regress(F / unit, partial(smooth_ridges, lam=lam * unit))[1] * unit
+        return preparation.scores(E, F, scales)
 
     return weights @ lax.map(errors, models)
-
-
-@jit_unoptimised
-def _median_length(F: Array) -> Scalar:
-    return median_length(lengths(F))
 
 
 @jit_unoptimised
@@ -180,10 +162,9 @@ def _grid(arguments: Arguments, factors: Factorisation) -> Array:
 
 @jit_unoptimised
 def _errors(
-    E: Array, F: Array, present: PerSample, scales: PerSample, equal: Scalar, is_gaussian: Scalar
+    E: Array, F: Array, present: PerSample, scales: PerSample, preparation: Preparation
 ) -> PerSample:
-    """A sample that was only shortened gets its length back."""
-    return error_lengths(E, F, is_gaussian) * present / jnp.where(equal, 1, scales)
+    return preparation.scores(E, F, scales) * present
 
 
 @jit_unoptimised

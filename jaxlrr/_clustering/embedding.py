@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import divide, norm, peak, unit
+from jaxlrr._linalg import blocks
+from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_two, unit
 from jaxlrr._linalg.matrix_functions import gram_function
+from jaxlrr._linalg.products import gram
 from jaxlrr._solution import RobustSolution, Solution
 from jaxlrr._solver.ridges import Structure
 from jaxlrr._tracing import nan_unless
@@ -29,24 +31,37 @@ class Factors(NamedTuple):
     V: Rows | None
     W: Coordinates
 
+    @property
+    def samples(self) -> Rows:
+        """A row for each sample. Without ``V``, they are the columns of ``Z`` alone."""
+        return self.W.T if self.V is None else self.V
+
+    @property
+    def exponent(self) -> float:
+        """The power of ``W W^T`` that takes `samples` to the embedding."""
+        return -0.25 if self.V is None else 0.25
+
 
 def embedding(Z: Factors, smoothing: Scalar | None = None, n: int = 1) -> Rows:
     """One row for each sample, with the inner products of the unit rows of ``U Sigma^(1/2)``.
 
-    For ``Z = V W`` these are ``V (W W^T)^(1/4)``, which needs no singular vector. Without ``V``
-    the samples are the columns of ``Z`` alone, and ``W^T (W W^T)^(-1/4)`` embeds those.
-    ``smoothing`` needs the true number ``n`` of samples.
+    For ``Z = V W`` these are ``V (W W^T)^(1/4)``, which needs no singular vector, and so has a
+    derivative. ``smoothing`` needs the true number ``n`` of samples.
     """
-    V, W = Z
     if smoothing is None:
-        W = W / peak(W)
-    parameter = jnp.asarray(_RANK_CUT, W.dtype) if smoothing is None else smoothing
-    root = partial(_cut_power if smoothing is None else _soft_power, -0.25 if V is None else 0.25)
-    rows = (W.T if V is None else V) @ gram_function(root, W, parameter)
+        Z = Z._replace(W=Z.W / peak(Z.W))
+    parameter = jnp.asarray(_RANK_CUT, Z.W.dtype) if smoothing is None else smoothing
+    root = partial(_cut_power if smoothing is None else _soft_power, Z.exponent)
+    rows = Z.samples @ gram_function(root, Z.W, parameter)
+    lift = 0 if smoothing is None else smoothing**2 * jnp.sum(rows * rows) / n
+    return nan_unless(jnp.isfinite(Z.W).all(), unit_rows(rows, lift))
+
+
+def unit_rows(rows: Array, lift: Scalar | float = 0) -> Array:
+    """Divide each row by the root of its squared length plus ``lift``, unless it is nearly zero."""
     squares = jnp.sum(rows * rows, 1, keepdims=True)
-    lift = 0 if smoothing is None else smoothing**2 * squares.sum() / n
     squares = jnp.maximum(squares, _ROW_FLOOR * squares.max()) + lift
-    return nan_unless(jnp.isfinite(W).all(), rows / jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return rows / jnp.sqrt(jnp.where(squares == 0, 1, squares))
 
 
 def without_noise(sol: RobustSolution) -> Coordinates:
@@ -65,25 +80,34 @@ def without_noise(sol: RobustSolution) -> Coordinates:
     return (jnp.diag(kept) + turn) @ sol.W
 
 
-def quarter_root(W: Array) -> Array:
-    """``(W W^T)^(1/4)``, after the rank cut."""
-    return gram_function(partial(_cut_power, 0.25), W, jnp.asarray(_RANK_CUT, W.dtype))
+def weighted_axes(W: Coordinates, exponent: float = 0.25) -> Array:
+    """``P``, with ``P P^T = (W W^T)^(2 exponent)``. It has no derivative.
+
+    Its columns are the singular vectors, strongest first, and are zero past the rank of ``W``.
+    """
+    W = lax.stop_gradient(W)
+    size = power_of_two(lengths(W).max())
+    Q = jnp.linalg.eigh(finite(blocks.summed(lambda block: gram(block / size), W)))[1]
+    # Read off the rotated rows, zero does not become the square root of eps.
+    squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, W)
+    weights = _cut_power(exponent, squares, _RANK_CUT) * size ** (2 * exponent)
+    return (Q * weights)[:, jnp.argsort(-squares)]
 
 
 @jit_unoptimised
-def structure_of(sol: Solution) -> tuple[Scalar, Structure]:
-    """A unit for the data, and ``M`` in that unit. At the optimum, ``Q = (W W^T)^(1/2)``."""
+def structure_of(sol: Solution, P: Array | None = None) -> tuple[Scalar, Structure]:
+    """A unit for the data, and ``M`` in that unit. At the optimum, ``Q = P P^T``."""
     size = unit(sol.AV)[0]
-    return size, Structure.of(sol.AV / size @ quarter_root(sol.W))
+    return size, Structure.of(sol.AV / size @ (weighted_axes(sol.W) if P is None else P))
 
 
-def embedding_map(sol: Solution) -> Array:
-    """The matrix ``P`` for which the rows of ``X^T P`` point as `embedding`'s do, for any samples.
+def embedding_map(sol: Solution, P: Array) -> Array:
+    """The matrix that takes any samples, as rows, to the directions of their embedding.
 
     For a sample ``x`` of the dictionary ``U S V^T``, its row of ``V`` is ``S^-1 U^T x``.
     """
     B = sol.AV / peak(sol.AV)
-    return divide(B, norm(B, 0) ** 2) @ quarter_root(sol.W)
+    return divide(B, norm(B, 0) ** 2) @ P
 
 
 def kernel(rows: Array, others: Array, power: Array | float) -> Array:
@@ -92,7 +116,7 @@ def kernel(rows: Array, others: Array, power: Array | float) -> Array:
     return jnp.where(cosines == 0, 0, jnp.abs(jnp.where(cosines == 0, 1, cosines)) ** power)
 
 
-def _cut_power(exponent: float, squares: Array, cut: Array) -> Array:
+def _cut_power(exponent: float, squares: Array, cut: Array | float) -> Array:
     kept = squares > cut**2 * squares.max()
     return jnp.where(kept, jnp.where(kept, squares, 1) ** exponent, 0)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, eps, finite, lengths, norm
-from jaxlrr._tracing import is_traced
+from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import Data, PerSample, Scalar
 
 FEATURES = "linear", "centred", "gaussian"
@@ -55,9 +55,11 @@ def fitted(
     return Features(weights, centre, kernel, index, kinds)
 
 
-def is_kind(kind: str, index: Scalar, kinds: tuple[str, ...]) -> Scalar:
-    """Whether ``kinds[index]`` is ``kind``."""
-    return index == (kinds.index(kind) if kind in kinds else -1)
+def is_kind(features: Features | None, kind: str) -> Scalar:
+    """Whether the features are of this kind."""
+    if features is None:
+        return constant(kind == "linear", bool)
+    return features.index == (features.kinds.index(kind) if kind in features.kinds else -1)
 
 
 def features_of(X: Data, present: PerSample, features: Features | None) -> Array:
@@ -78,6 +80,7 @@ def with_height(M: Array, height: int) -> Array:
 
 @jit_unoptimised
 def _mapped(X: Data, present: PerSample, features: Features) -> Array:
+    X = with_height(X, len(features.centre))  # They may have been fitted to padded data.
     centred = (X - features.centre[:, None]) * present
     options = {"linear": X, "centred": centred}
     if features.kernel is not None:

@@ -77,9 +77,8 @@ def lloyd(points: Array, weights: Array, centres: Array, k: Array | int) -> Arra
 
     def move(state: tuple) -> tuple:
         centres, _, count = state
-        members = (
-            nearest_centre(points, centres, k) == jnp.arange(len(centres))[:, None]
-        ) * weights
+        labels = nearest_centre(points, centres, k)
+        members = (labels == jnp.arange(len(centres))[:, None]) * weights
         sizes = members.sum(1, keepdims=True)
         moved = jnp.where(sizes > 0, divide(members @ points, sizes), centres)
         return moved, jnp.any(moved != centres), count + 1

@@ -17,21 +17,32 @@ T = TypeVar("T")
 
 #: Told the stage, how many of its parts are done, and how many it has.
 Progress = Callable[[str, int, int], None]
+#: Called with the result of each part of a stage.
+Tick = Callable[[Any], None]
 
 
-def each(function: Callable[[Any], T], items: Any, tick: Callable[[], None] | None = None) -> T:
-    """``lax.map(function, items)``, with a ``tick`` after each item."""
+def silent(stage: str, done: int, total: int) -> None:
+    """Report nothing."""
+
+
+def each(function: Callable[[Any], T], items: Any, tick: Tick | None = None) -> T:
+    """``lax.map(function, items)``, with a ``tick`` after each item. The host waits once."""
+    lists = jax.device_get(each_inside(function, items, tick))
+    return jax.tree.map(lambda x: np.array(x) if _is_list(x) else x, lists, is_leaf=_is_list)
+
+
+def each_inside(function: Callable[[Any], T], items: Any, tick: Tick | None = None) -> T:
+    """A loop inside `each`. It does not wait, and leaves lists for that to stack."""
     results = []
     for item in np.asarray(items) if not is_traced(items) else ():
         if is_traced(result := function(item)):
             break
         results.append(result)
-        if tick:  # Otherwise the host need not wait for each.
-            jax.block_until_ready(result)
-            tick()
+        if tick:
+            tick(result)
     if not results:
         return lax.map(function, items)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(results))
+    return jax.tree.map(lambda *leaves: list(leaves), *results, is_leaf=_is_list)
 
 
 def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
@@ -41,16 +52,25 @@ def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     return if_true() if condition else if_false()
 
 
-def ticker(progress: Progress, stage: str, total: int) -> Callable[[], None]:
-    """Begin a stage. Each call of the result reports one more of its parts as done."""
+def ticker(progress: Progress, stage: str, total: int) -> Tick:
+    """Begin a stage. Each tick reports one more of its parts as done, and so waits for it."""
     done = itertools.count(1)
     progress(stage, 0, total)
-    return lambda: progress(stage, next(done), total)
+
+    def tick(result: Any) -> None:
+        if progress is not silent:
+            jax.block_until_ready(result)
+            progress(stage, next(done), total)
+
+    return tick
 
 
 def in_stage(progress: Progress, stage: str, function: Callable[[], T]) -> T:
     """Run a stage that has only one part."""
     tick = ticker(progress, stage, 1)
-    result = jax.block_until_ready(function())
-    tick()
+    tick(result := function())
     return result
+
+
+def _is_list(x: Any) -> bool:
+    return isinstance(x, list)

@@ -10,12 +10,13 @@ from jax import Array
 from jaxlrr._clustering import segment
 from jaxlrr._clustering.count import count_subspaces
 from jaxlrr._clustering.cut import seeded_cut, width_for
+from jaxlrr._clustering.embedding import Factors
 from jaxlrr._clustering.features import features_of, fitted, is_kind
-from jaxlrr._clustering.fit import in_callers_units, on_features
+from jaxlrr._clustering.fit import Scaling, in_callers_units, on_features
 from jaxlrr._clustering.graph import spectrum
 from jaxlrr._clustering.loops import Progress, in_stage
 from jaxlrr._clustering.plan import Choice, Plan
-from jaxlrr._clustering.samples import Samples, ordered
+from jaxlrr._clustering.samples import HUGE, Samples, ordered
 from jaxlrr._clustering.search import Candidates, Winner, search
 from jaxlrr._clustering.sketch import Sketch, Sketcher, sketch_of
 from jaxlrr._compile import jit_unoptimised
@@ -48,6 +49,7 @@ class Outcome(NamedTuple):
     status: Scalar
     solution: Solution
     scales: PerSample | None
+    scaling: Scaling | None
     in_features: Any  # Unless those are linear, the features and the solution as it was solved.
     choice: Choice
     candidates: Candidates | None
@@ -82,37 +84,36 @@ def run(
 
     choice, papers = winner.choice, plan.is_papers and not choose_lam
     features = fitted(arguments.X, given.present, samples.searched, choice.features, plan.features)
-    solved, scales = dataclasses.replace(arguments, lam=choice.lam), None
+    solved, scales, scaling = dataclasses.replace(arguments, lam=choice.lam), None, None
     if plan.normalize or not papers:
-        solved, scales = on_features(solved, features, given.present, choice.normalize)
+        solved, scales, scaling = on_features(solved, features, given.present, choice.normalize)
     sol = in_stage(progress, "Solving", lambda: driver.solve(solved))
 
     progress("Labelling", 0, 1)
-    is_linear, is_gaussian = (
-        is_kind(x, choice.features, plan.features) for x in ("linear", "gaussian")
+    Z, rule = (
+        Factors(sol.V if arguments.A is None else None, sol.W),
+        (given.flagged, given.threshold),
     )
-    rule = given.flagged, given.threshold
-    embedded = segment.embed(sol, solved.X, is_gaussian, *rule, own_dictionary=arguments.A is None)
-    if papers and len(samples.order) <= segment.HUGE:
-        width = width_for(max_k)
-        labels = segment.papers_labels(
-            samples.order, embedded, k, given.key, plan=plan, width=width
-        )
+    embedded = segment.embed(Z, sol.E, sol.status, solved.X, is_kind(features, "gaussian"), *rule)
+    embedded = embedded._replace(axes=segment.narrowed(embedded.axes))
+    if papers and len(given.present) <= HUGE:
+        order, width = samples.order, width_for(max_k)
+        labels = segment.papers_labels(Z, embedded, order, k, given.key, plan=plan, width=width)
     else:
-        shape, signed = plan.shape(max_k), ~is_linear
-        cosines = segment.node_cosines(embedded.rows, samples, signed)
+        shape, nodes, signed = plan.shape(max_k), samples.nodes, ~is_kind(features, "linear")
+        cosines = segment.node_cosines(Z, embedded, nodes, signed)
         leading = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
         cut = seeded_cut(leading, k, choice.eigenvectors, embedding=plan.embedding)
-        labels = segment.all_labels(embedded, samples, cut, choice.neighbours, signed, shape=shape)
+        labels = segment.all_labels(Z, embedded, nodes, cut, choice.neighbours, signed, shape=shape)
     progress("Labelling", 1, 1)
     results = labels, k, embedded.scores, embedded.threshold, embedded.status
     solution = in_callers_units(sol, arguments, scales, features)
-    return Outcome(*results, solution, scales, features and (features, sol), *winner)
+    return Outcome(*results, solution, scales, scaling, features and (features, sol), *winner)
 
 
 def _sketcher(arguments: Arguments, given: Given, samples: Samples, plan: Plan) -> Sketcher:
     """Each sketch is made only if it is needed, and only once."""
-    share = len(samples.searched) / len(samples.order)
+    share = len(samples.searched) / len(given.present)
     # A caller's error has no known range of lam, so k is estimated with the default one.
     error = ERROR_NORMS["l21"] if arguments.terms.error else arguments.error
     options: Any = {"share": share, "error": error, "drop_outliers": plan.drop_outliers}

@@ -8,18 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._clustering import graph, subspaces
-from jaxlrr._clustering.embedding import embedding_map, quarter_root
-from jaxlrr._clustering.features import error_lengths, features_of, is_kind, with_height
+from jaxlrr._clustering.embedding import embedding_map, structure_of, weighted_axes
+from jaxlrr._clustering.features import Features, error_lengths, features_of, is_kind
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._clustering.plan import Choice
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import directions, finite, lengths, norm, unit
+from jaxlrr._linalg.basics import directions, lengths, norm
 from jaxlrr._linalg.svd import plain_svd
 from jaxlrr._models.completion import completed_from
 from jaxlrr._models.units import rescaled, times_power
 from jaxlrr._solution import DenseSolution, Solution
 from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
-from jaxlrr._solver.ridges import Structure, ridges
+from jaxlrr._solver.ridges import ridges
 from jaxlrr._types import PerSample, Scalar
 
 # New samples are compared with at most this many of the clustered ones, in blocks, which bounds
@@ -61,14 +61,14 @@ def predict(
     X, fitted = lax.stop_gradient((X, fitted))
     _, labels, k, threshold, _, _, choice = fitted
     valid = jnp.isfinite(X).all(0)
-    X, sol, chosen, signed, is_gaussian = _as_solved(
-        jnp.where(valid, X, 0), empty, missing, fitted, own_dictionary
-    )
+    X = jnp.where(valid, X, 0)
+    X, features, sol, chosen = _as_solved(X, empty, missing, fitted, own_dictionary)
+    signed, is_gaussian = ~is_kind(features, "linear"), is_kind(features, "gaussian")
     old = _samples(sol, chosen)
     labels = jnp.where(jnp.any(old, 0), labels[chosen], -1)
     X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
-    root = quarter_root(sol.W)
-    errors = _error_lengths(X, sol, root, choice.lam, error)
+    P = weighted_axes(sol.W)
+    errors = _error_lengths(X, sol, P, choice.lam, error)
     held, adapted = (error_lengths(x[None], X, is_gaussian) for x in errors)
     scores = jnp.where((held > threshold) & (adapted <= threshold), adapted, held)
     scores = jnp.where(valid, scores, jnp.nan)
@@ -79,7 +79,7 @@ def predict(
         return jnp.argmin(subspaces.distances(whitened, labels, k, shape.width, directions(X)), 0)
 
     def by_neighbours() -> Array:
-        embed = embedding_map(sol).T
+        embed = embedding_map(sol, P).T
         nodes = directions(embed @ directions(old)).T * (labels >= 0)[:, None]
         members = jax.nn.one_hot(labels, shape.width, dtype=jnp.float32)
 
@@ -111,36 +111,24 @@ def embedded(
     fitted: Fitted,
 ) -> Embedding:
     """The unit rows of ``U Sigma^(1/2)`` that these samples would have."""
-    F, sol, *_ = _as_solved(X, empty, missing, fitted, True)
-    weights, axes = jnp.linalg.eigh(finite(quarter_root(sol.W)))
-    rows = directions((embedding_map(sol) @ axes[:, ::-1]).T @ directions(F)).T
-    return Embedding(
-        rows, jnp.sum(weights > 1e-3 * weights[-1])
-    )  # The rank cut leaves 1e-2 or none.
+    F, _, sol, _ = _as_solved(X, empty, missing, fitted, True)
+    P = weighted_axes(sol.W)
+    return Embedding(directions(embedding_map(sol, P).T @ directions(F)).T, jnp.any(P, 0).sum())
 
 
 def _as_solved(
     X: Array, empty: Array, missing: Array | None, fitted: Fitted, own_dictionary: bool
-) -> tuple[Array, Solution, Array, Scalar, Scalar]:
-    """The completed features, the solution in their terms, and some of the fitted samples.
-
-    Also whether the features' cosines are signed, and whether they are a kernel's.
-    """
-    features, sol = fitted.in_features or (
-        None,
-        rescaled(fitted.solution, fitted.scales, own_dictionary),
-    )
+) -> tuple[Array, Features | None, Solution, Array]:
+    """The completed samples' features, their kind, the solution on those, and some old samples."""
+    if fitted.in_features is None:
+        features, sol = None, rescaled(fitted.solution, fitted.scales, own_dictionary)
+    else:
+        features, sol = fitted.in_features
     chosen = spread(jax.random.key(0), min(len(fitted.labels), sol.W.shape[1]), _FITTED)
     if missing is not None:
         known = _samples(sol if features is None else fitted.solution, chosen)
         X = completed_from(X, missing, known, jnp.zeros_like(known, bool))
-    if features is None:
-        return X, sol, chosen, jnp.array(False), jnp.array(False)
-    F = features_of(with_height(X, len(features.centre)), ~empty, features)
-    is_linear, is_gaussian = (
-        is_kind(x, features.index, features.kinds) for x in ("linear", "gaussian")
-    )
-    return F, sol, chosen, ~is_linear, is_gaussian
+    return features_of(X, ~empty, features), features, sol, chosen
 
 
 def _samples(sol: Solution, chosen: Array) -> Array:
@@ -153,7 +141,7 @@ def _error_lengths(
     """Each column's error with the fitted low-rank structure held fixed, and had it adapted.
 
     ``||W||_*`` is the least ``(||P^-1 W||_F^2 + ||P||_F^2) / 2``, reached at
-    ``P = (W W^T)^(1/4)``. With ``P`` fixed, each column solves
+    ``P P^T = (W W^T)^(1/2)``. With ``P`` fixed, each column solves
     ``min ||u||^2 / 2 + lam g(x - A V P u)``, which is a pass of the variational solver, and
     gives a fitted sample its own error back.
 
@@ -162,10 +150,8 @@ def _error_lengths(
     """
     if error.entrywise:  # That step needs a norm that rotation leaves alone.
         error, lam = ERROR_NORMS["l21"], lengths(sol.dual).max()
-    size = unit(sol.AV)[0]
-    A = sol.AV @ P / size
-    structure, lam = Structure.of(A), times_power(lam, size, error.degree)
-    to_w = P @ (A.T @ structure.R)
+    size, structure = structure_of(sol, P)
+    lam, to_w = times_power(lam, size, error.degree), P @ ((sol.AV / size @ P).T @ structure.R)
 
     def step(lams: Array, _: None) -> tuple[Array, Array]:
         find = partial(ridges, lam=lams) if error.degree == 1 else lambda c, m: 1 / (2 * lams)

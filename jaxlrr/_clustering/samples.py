@@ -14,15 +14,18 @@ from jaxlrr._types import Data, PerSample, Scalar
 _SEARCHED = 1024
 # With this many samples for each node, the final graph has twice the nodes: it costs little more.
 _PLENTY = 16
+#: Past this many samples, sorting them or tying each to all the nodes would outlast the solve.
+HUGE = 2**17
 
 
 class Samples(NamedTuple):
     """Indices of samples, in an order that depends on their values alone.
 
-    Random draws index into that order, so no answer depends on the order of the input.
+    Random draws index into that order, so no answer depends on the order of the input. Of `HUGE`
+    data, though, only a part is ordered.
     """
 
-    order: PerSample
+    order: Array
     searched: Array
     nodes: Array  # Of the final graph.
 
@@ -31,10 +34,14 @@ class Samples(NamedTuple):
 def ordered(X: Data, present: PerSample, key: Array, *, max_dense: int) -> Samples:
     """Order the samples, with the absent ones last, and draw from them."""
     X, n, nodes = lax.stop_gradient(X), len(present), max(max_dense, _SEARCHED)
-    direction = jnp.sin(jnp.arange(1, len(X) + 1, dtype=X.dtype))  # No data is orthogonal to it.
-    order = jnp.argsort(jnp.where(present, direction @ (X / peak(X)), jnp.inf)).astype(jnp.int32)
     nodes *= 2 if n > _PLENTY * nodes else 1
-    return Samples(order, order[spread(key, n, _SEARCHED)], order[spread(key, n, nodes)])
+    some = spread(key, n, n if n <= HUGE else max(HUGE // 4, nodes))
+    if len(some) < n:
+        X, present = X[:, some], present[some]
+    direction = jnp.sin(jnp.arange(1, len(X) + 1, dtype=X.dtype))  # No data is orthogonal to it.
+    places = jnp.where(present, direction @ (X / peak(X)), jnp.inf)
+    order = some[jnp.argsort(places)].astype(jnp.int32)
+    return Samples(order, *(order[spread(key, len(order), x)] for x in (_SEARCHED, nodes)))
 
 
 def median_length(sizes: PerSample) -> Scalar:

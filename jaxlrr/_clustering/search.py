@@ -4,7 +4,7 @@ If the paper's graph gives clear-cut subspaces, its least ambiguous candidate wi
 graphs on each kind of features compete, and the best mean rank on four criteria wins.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +14,7 @@ from jax import Array
 from jaxlrr._clustering import score, subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.graph import Shape, spectrum
-from jaxlrr._clustering.loops import Progress, each, either, ticker
+from jaxlrr._clustering.loops import Progress, Tick, each, each_inside, either, ticker
 from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, half_again
 from jaxlrr._clustering.sketch import Sketch, Sketcher, preview
 from jaxlrr._compile import jit_unoptimised
@@ -82,7 +82,7 @@ def search(
         equal: bool,
         places: Any,
         graphs: Any,
-        tick: Callable[[], None],
+        tick: Tick,
         whitened: subspaces.Whitened = informed,
     ) -> Table:
         """Cluster in each way the sketch of one kind of features, perhaps of ``equal`` lengths."""
@@ -102,9 +102,9 @@ def search(
                     judged = score.judge(whitened, cut.labels, found.inliers, k, width=shape.width)
                     return Table(Choice(found.lam, *scaling, neighbours, count), *judged)
 
-                return each(with_count, counts)
+                return each_inside(with_count, counts)
 
-            return each(on_graph, graphs)._replace(nearest=found.nearest)
+            return each_inside(on_graph, graphs)._replace(nearest=found.nearest)
 
         return each(at_place, constant(places, data.share.dtype), tick)
 

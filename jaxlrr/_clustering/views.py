@@ -32,9 +32,8 @@ def rarities(X: Data, seen: Data | None) -> Array:
     In sparse data, such as words or links, the common features would otherwise drown the rest.
     """
     count = X.shape[1] if seen is None else seen.sum(1, dtype=X.dtype)
-    return jnp.log2(1 + jnp.maximum(count, 1) / jnp.maximum((X != 0).sum(1, dtype=X.dtype), 1))[
-        :, None
-    ]
+    nonzero = (X != 0).sum(1, dtype=X.dtype)
+    return jnp.log2(1 + jnp.maximum(count, 1) / jnp.maximum(nonzero, 1))[:, None]
 
 
 @jit_unoptimised
@@ -47,9 +46,8 @@ def unit_lengths(X: Data, seen: Data | None, rarity: Array, *, sizes: tuple[int,
     if seen is not None:
         shares = jnp.stack([view.mean(0, dtype=X.dtype) for view in each_view(seen, sizes)])
         found = divide(found, jnp.sqrt(shares))
-    return rarity / _by_row(
-        jnp.where(found > 0, found, lax.map(median_length, found)[:, None]), sizes
-    )
+    found = jnp.where(found > 0, found, lax.map(median_length, found)[:, None])
+    return rarity / _by_row(found, sizes)
 
 
 @jit_unoptimised

@@ -24,8 +24,13 @@ def of_result(function: Callable[..., Any], result: Any) -> Axes:
 
 
 def _axes(tree: Any, annotation: Any) -> Axes:
+    return _axes_of(jax.tree.structure(tree), annotation)
+
+
+@functools.lru_cache(256)  # Reading them anew would add a tenth to a small solve.
+def _axes_of(structure: Any, annotation: Any) -> Axes:
     """An array takes the annotation of the nearest field that holds it. ``Any`` hides a record."""
-    axes = []
+    tree, axes = structure.unflatten(range(structure.num_leaves)), []
     for path, _ in jax.tree.leaves_with_path(tree):
         node, hint = tree, annotation
         for key in path:

@@ -66,6 +66,14 @@ def matrix(name: str, value: Numbers, dtype: DTypeLike | None = None) -> Array:
     return real(name, value, 2, dtype)
 
 
+def new_samples(value: Numbers, d: int, dtype: DTypeLike, if_nan: str = "") -> Array:
+    """Return ``value`` as a matrix like the ``d`` rows that a model was fitted to."""
+    X = real("X", value, 2, dtype, if_nan)
+    if len(X) != d:
+        raise ValueError(f"X must have the {d} rows of the fitted data, but its shape is {X.shape}")
+    return X
+
+
 def square(name: str, value: Numbers) -> Array:
     """Return ``value`` as a finite, square floating-point matrix."""
     array = matrix(name, value)

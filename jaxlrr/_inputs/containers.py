@@ -46,9 +46,8 @@ def _has_samples_in_rows(value: Any) -> bool:
     if not hasattr(value, "columns"):
         return False
     rows = list(getattr(value, "index", [0])[:1])
-    return all(isinstance(x, str) for x in value.columns) and not any(
-        isinstance(x, str) for x in rows
-    )
+    has_named_rows = any(isinstance(x, str) for x in rows)
+    return all(isinstance(x, str) for x in value.columns) and not has_named_rows
 
 
 def _numbers(name: str, value: Any, cells: Any) -> np.ndarray:

@@ -78,22 +78,25 @@ def _with_rank(sizes: Sizes) -> Sizes:
 def _resized(tree: T, names: axes.Axes, sizes: Sizes) -> T:
     """Pad or crop the named axes of each array to ``sizes``."""
     leaves, structure = jax.tree.flatten(tree)
+    on_the_host = {}
     for i, own in enumerate(names):
         old = np.shape(leaves[i])
         every = ["_"] * (len(old) - len(own)) + own
         new = tuple(sizes.get(name, size) for name, size in zip(every, old, strict=True))
-        if new != old:
-            resize = _resize_on_host if on_host(leaves[i]) else _resize_on_device
-            leaves[i] = resize(leaves[i], shape=new)
-    return jax.tree.unflatten(structure, leaves)
+        if new != old and on_host(leaves[i]):
+            on_the_host[i] = _resize_on_host(leaves[i], shape=new)
+        elif new != old:
+            leaves[i] = _resize_on_device(leaves[i], shape=new)
+    moved = jax.device_put(on_the_host)
+    return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-def _resize_on_host(array: Array, *, shape: tuple[int, ...]) -> Array:
+def _resize_on_host(array: Array, *, shape: tuple[int, ...]) -> np.ndarray:
     """NumPy has nothing to compile for a new shape."""
     overlap = tuple(slice(min(sizes)) for sizes in zip(shape, array.shape, strict=True))
     result = np.zeros(shape, array.dtype)
     result[overlap] = np.asarray(array)[overlap]
-    return jax.device_put(result)
+    return result
 
 
 @jit

@@ -57,11 +57,12 @@ def _together(arguments: T) -> T:
     if isinstance(home, NamedSharding):
         home = NamedSharding(home.mesh, PartitionSpec())
 
-    def move(x: Any) -> jax.Array:
-        at_home = isinstance(x, jax.Array) and (x.committed or home is None)
-        return x if at_home else jax.device_put(x, home)
+    def is_at_home(x: Any) -> bool:
+        return isinstance(x, jax.Array) and (x.committed or home is None)
 
-    return jax.tree.map(move, arguments)
+    away = [x for x in jax.tree.leaves(arguments) if not is_at_home(x)]
+    moved = iter(jax.device_put(away, home))  # One call takes half the time of one for each.
+    return jax.tree.map(lambda x: x if is_at_home(x) else next(moved), arguments)
 
 
 @jit

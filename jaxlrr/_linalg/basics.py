@@ -24,24 +24,27 @@ def divide(a: Array | float, b: Array) -> Array:
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def _down_columns(fold: Callable[[Array, Array], Array], reduce: Callable, M: Array) -> Array:
-    """``reduce(M)``. On a CPU, XLA reduces long rows ten times slower than a loop over them."""
+def _down_columns(each: Callable[[Array], Array], M: Array, largest: bool = False) -> Array:
+    """The sum of ``each(M)`` down each column, or its largest entry.
+
+    On a CPU, XLA reduces long rows ten times slower than a loop over them, and copies them first.
+    """
+
+    def at_once(M: Array) -> Array:
+        return each(M).max(0) if largest else each(M).sum(0)
+
+    def by_rows(M: Array) -> Array:
+        fold = jnp.maximum if largest else jnp.add
+        return lax.scan(lambda x, row: (fold(x, each(row)), None), jnp.zeros_like(M[0]), M)[0]
+
     if M.ndim != 2 or M.size <= 2**22 or M.shape[1] <= 2**13:
-        return reduce(M)
-
-    def loop(M: Array) -> Array:
-        return lax.scan(lambda total, row: (fold(total, row), None), jnp.zeros_like(M[0]), M)[0]
-
-    return lax.platform_dependent(M, cpu=loop, default=reduce)
+        return at_once(M)
+    return lax.platform_dependent(M, cpu=by_rows, default=at_once)
 
 
 def norm(M: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, with a zero derivative at zero."""
-    if axis == 0:
-        squares = _down_columns(lambda total, row: total + row * row, lambda M: (M * M).sum(0), M)
-    else:
-        squares = jnp.sum(M * M, axis)
-    return root(squares)
+    return root(_down_columns(jnp.square, M) if axis == 0 else jnp.sum(M * M, axis))
 
 
 def root(x: Array) -> Array:
@@ -72,9 +75,8 @@ def unit(M: Array) -> tuple[Array, Array]:
 
 def lengths(M: Data) -> PerSample:
     """The length of each column, safe from overflow."""
-    sizes = jnp.abs(lax.stop_gradient(M))
-    peaks = _down_columns(jnp.maximum, lambda M: M.max(0), sizes)
-    return norm(divide(M, peaks), 0) * peaks
+    peaks = _down_columns(jnp.abs, lax.stop_gradient(M), largest=True)
+    return root(_down_columns(lambda x: divide(x, peaks) ** 2, M)) * peaks
 
 
 def directions(M: Data) -> Data:
@@ -102,13 +104,13 @@ def polar(M: Array) -> Array:
     return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
 
 
-def spectral_excess(M: Array) -> Array:
+def spectral_excess(M: Array, tol: Array) -> Array:
     """The factor by which ``M`` must shrink to have no singular value above 1."""
-    return gram_excess(wide(M) @ wide(M).T)
+    return gram_excess(wide(M) @ wide(M).T, tol)
 
 
-def gram_excess(G: Array) -> Array:
-    """A close upper bound on ``max(1, ||M||_2)`` for ``G = M M^T``, from a dozen products.
+def gram_excess(G: Array, tol: Array) -> Array:
+    """An upper bound on ``max(1, ||M||_2)`` for ``G = M M^T``, to well within ``tol``.
 
     The Chebyshev polynomial of degree N keeps ``2 G - I`` within 1 wherever ``G`` is, and takes an
     eigenvalue ``cosh(a)^2`` to ``cosh(2 N a)``. Each product doubles N, until the largest
@@ -120,12 +122,13 @@ def gram_excess(G: Array) -> Array:
         return 2 * state[0] @ state[0] - identity, 2 * state[1]
 
     def unclear(state: tuple[Array, Array]) -> Array:
-        return (norm(state[0]) < 1e4) & (state[1] < 2 / eps(G) ** 0.5)
+        return (norm(state[0]) < 1e4) & (state[1] < enough)
 
+    # At degree N, the other eigenvalues add about 1 / N^2.
+    enough = 2 / jnp.sqrt(jnp.maximum(tol / 8, eps(G)))
     start = 2 * lax.stop_gradient(G) - identity, jnp.ones_like(G[0, 0])
     T, degree = while_loop(unclear, doubled, start)
-    size = norm(T / peak(T)) * peak(T)
-    return jnp.cosh(jnp.arccosh(jnp.maximum(size, 1)) / (2 * degree))
+    return jnp.cosh(jnp.arccosh(jnp.maximum(norm(T), 1)) / (2 * degree))
 
 
 def exact_sum(a: Array, b: Array) -> tuple[Array, Array]:

@@ -22,6 +22,8 @@ _CPU_COLUMNS, _OTHER_COLUMNS = 8000, 2**15
 
 def summed(function: Callable[[Array], T], X: Array) -> T:
     """The sum of ``function`` over the blocks of ``X``. A zero column must add nothing."""
+    if X.shape[1] <= _CPU_COLUMNS:
+        return function(X)
 
     def run(columns: int) -> T:
         strips, width, count = _strips(X, columns)

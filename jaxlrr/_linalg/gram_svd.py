@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, eps, finite, norm
+from jaxlrr._linalg.products import gram
 from jaxlrr._linalg.svd import LOST, graded_svd, principal_axes, rotation_error
 
 # The cosines between rows are known to this many eps.
@@ -27,10 +28,9 @@ class Axes(NamedTuple):
     is_rough: Array  # Whether another pass would reduce that.
 
 
-def gram(X: Array, U: Array) -> Array:
+def rotated_gram(X: Array, U: Array) -> Array:
     """The Gram matrix of the rows of ``U^T X``."""
-    rows = U.T @ X
-    return rows @ rows.T
+    return gram(U.T @ X)
 
 
 @jit_unoptimised
@@ -42,7 +42,7 @@ def guessed(G: Array) -> Axes:
 
 @jit_unoptimised
 def refined(U: Array, G: Array) -> Axes:
-    """The axes of ``X``, for ``G = gram(X, U)``."""
+    """The axes of ``X``, for ``G = rotated_gram(X, U)``."""
     lengths = jnp.sqrt(jnp.diag(G))
     cosines = jnp.where(jnp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
     squares, vectors = jnp.linalg.eigh(finite(cosines), symmetrize_input=False)

@@ -1,4 +1,4 @@
-"""A float32 product that is as exact as one in float64, on hardware that has no float64."""
+"""Matrix products that are quicker, or more exact, than the plain ones."""
 
 import math
 
@@ -9,13 +9,25 @@ from jaxlrr._linalg.basics import norm, power_of_two
 
 # Columns of this many bits have inner products that float32 holds exactly, with a bit to spare.
 _BITS = 11
+# With fewer rows, halving a product saves less than copying its halves costs.
+_ROWS = 384
+
+
+def gram(M: Array) -> Array:
+    """``M M^T``. Of a large one, the blocks below the diagonal are mirrored, and not multiplied."""
+    if len(M) < _ROWS:
+        return M @ M.T
+    top, bottom = M[: len(M) // 2], M[len(M) // 2 :]
+    corner = top @ bottom.T
+    return jnp.block([[gram(top), corner], [corner.T, gram(bottom)]])
 
 
 def exact_product(P: Array, M: Array, low: Array | None = None) -> tuple[Array, float]:
     """``P^T (M + low)``, and the factor by which its rounding error is below a plain product's.
 
-    Each column is cut into slices on a grid so coarse that their products and sums do not round
-    (the Ozaki scheme). Only the products of the last slices do, and those are tiny.
+    In float32 it is as exact as in float64, which some hardware lacks. Each column is cut into
+    slices on a grid so coarse that their products and sums do not round (the Ozaki scheme). Only
+    the products of the last slices do, and those are tiny.
     """
     # What the first slice leaves is longer than one step of its grid by up to sqrt(rows) / 2.
     more_bits = max(_BITS + 1 - math.ceil(math.log2(len(P)) / 2), 0)

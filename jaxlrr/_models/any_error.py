@@ -31,9 +31,8 @@ class AnyError(Projection):
         M, t = reflected(iterate.T, iterate.first)[1], self.lam / iterate.mu[1]
         nudge = self._noise()
         moved = jax.jvp(lambda M: self.error.prox(M, t), (M,), (nudge,))[1]
-        return (jnp.sum(moved * (nudge - moved)) > _BEND * jnp.sum(moved**2)) & (
-            self.missing is None
-        )
+        is_bent = jnp.sum(moved * (nudge - moved)) > _BEND * jnp.sum(moved**2)
+        return is_bent & (self.missing is None)
 
     def limited(self, mu: Array, iterate: Iterate) -> Array:
         """``Y`` is ``mu`` times a difference of numbers as large as ``E``, and rounds as such."""

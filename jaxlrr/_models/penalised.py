@@ -98,8 +98,8 @@ class Penalised(Splitting):
         parts = Y, jnp.stack(subgradients).sum(0), jnp.stack(conjugates).sum()
         return _Dual(*(part / jnp.max(excess) for part in parts))
 
-    def dual_excess(self, Y: Any) -> Scalar:
-        return spectral_excess(self.Vt.T @ self.plain.adjoint(Y.Y)[0] - Y.G)
+    def dual_excess(self, Y: Any, tol: Scalar) -> Scalar:
+        return spectral_excess(self.Vt.T @ self.plain.adjoint(Y.Y)[0] - Y.G, tol)
 
     def dual_objective(self, Y: Any) -> Scalar:
         return self.plain.dual_objective(Y.Y) - Y.conjugate
@@ -115,9 +115,8 @@ class Penalised(Splitting):
         return self.plain.lift(candidate, Y.Y)
 
     def outcome(self, iterate: Iterate) -> Point:
-        return self.plain.outcome(self._as_plain(iterate))._replace(
-            unknowns=iterate.first.blocks[:1]
-        )
+        _, E, Y = self.plain.outcome(self._as_plain(iterate))
+        return Point(iterate.first.blocks[:1], E, Y)
 
     def envelope(self, iterate: Iterate) -> Scalar:
         """The terms' Moreau envelopes. Only a constraint needs the motion of their minimisers."""

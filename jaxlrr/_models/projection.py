@@ -79,9 +79,8 @@ class Projection(Splitting):
         unknowns, E, Y = point.unknowns, point.E, point.Y[: len(zero)]
         # The first mu for E is the size of its multiplier over that of a third of the data.
         typical = divide(jnp.sum(self.X**2), self.error.value(self.X))
-        weight = self.lam * (
-            2 if self.error.degree == 2 else 3 / jnp.where(typical > 0, typical, 1)
-        )
+        typical = jnp.where(typical > 0, typical, 1)
+        weight = self.lam * (2 if self.error.degree == 2 else 3 / typical)
         multipliers = self.adjoint(point.Y)
         T = [*(x - G / 2 for x, G in zip(unknowns, multipliers, strict=True)), E - Y / weight]
         if self.noise is not None:
@@ -141,8 +140,8 @@ class Projection(Splitting):
         Y, excess = self.first_multiplier(iterate)
         return Y / excess
 
-    def dual_excess(self, Y: Array) -> Scalar:
-        return jnp.stack(list(map(spectral_excess, self.adjoint(Y)))).max()
+    def dual_excess(self, Y: Array, tol: Scalar) -> Scalar:
+        return jnp.stack([spectral_excess(M, tol) for M in self.adjoint(Y)]).max()
 
     def dual_objective(self, Y: Array) -> Scalar:
         Y, inside = Y[: len(self.X)], Y[-len(self.s) :]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import eps, finite, norm, peak, scattered
+from jaxlrr._linalg.products import gram
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver.loop import Stop
 from jaxlrr._tracing import varying_alike, while_loop
@@ -42,7 +43,7 @@ def restricted(solve: Callable[[Array, Stop], Solution], X: Data, stop: Stop) ->
     def one_round(V: Array, steps: Scalar) -> tuple[Array, Solution]:
         sol = solve(X @ V, Stop(stop.tol / 2, stop.max_iter - steps))
         K = scaled.T @ finite(sol.dual * size)
-        better, largest = _leading(G := K @ K.T, V)
+        better, largest = _leading(G := gram(K), V)
         # The estimate is from below. Cholesky's method succeeds only if the bound holds.
         bound = jnp.maximum(largest, 1) + stop.tol / 4
         factor = lax.linalg.cholesky(jnp.eye(n, dtype=X.dtype) * bound - G, symmetrize_input=False)
@@ -65,7 +66,7 @@ def restricted(solve: Callable[[Array, Stop], Solution], X: Data, stop: Stop) ->
         goal = jnp.where(jnp.isinf(goal), _FIRST_GAP, sol.gap / _GAIN)
         return *one_round(V, sol.iterations), goal
 
-    V = _leading(scaled.T @ scaled, scattered(jnp.arange(n), n // _SHARE).astype(X.dtype))[0]
+    V = _leading(gram(scaled.T), scattered(jnp.arange(n), n // _SHARE).astype(X.dtype))[0]
     nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, V, jnp.int32(0))[1])
     sol = while_loop(unfinished, again, (V, nothing, jnp.full_like(stop.tol, jnp.inf)))[1]
     more = (0, 0), (0, n - len(sol.W))  # The factors have the same shape, whichever method ends.

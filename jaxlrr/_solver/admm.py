@@ -64,9 +64,8 @@ def step(splitting: Splitting, stop: Stop, state: State) -> tuple[State, Scalar]
 
     if not splitting.is_convex:
         least, greatest = state.mu_range
-        state = state._replace(
-            mu_range=jnp.stack([jnp.minimum(_GROWTH * least, greatest), greatest])
-        )
+        least = jnp.minimum(_GROWTH * least, greatest)
+        state = state._replace(mu_range=jnp.stack([least, greatest]))
 
     if state.review is not None:
         state = state._replace(review=(review := state.review.one_step_later()))

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import eps, root
@@ -54,11 +55,11 @@ def record(history: History, update: Blocks, residual: Blocks) -> tuple[History,
     own, cross, past = overlaps[0], overlaps[1:], history.gram
 
     # Least squares over the differences from this residual. The ridge covers their cancellation.
-    ages = jnp.arange(len(past))
-    used = ages < history.steps
-    ridge = eps(own) ** 0.75 * (own + jnp.diag(past))
-    normal = own - cross - cross[:, None] + past + jnp.diag(ridge)
-    normal = jnp.where(used & used[:, None], normal, ages[:, None] == ages)
+    ages = np.arange(len(past))
+    used, identity = ages < history.steps, np.eye(len(past), dtype=past.dtype)
+    ridge = eps(own) ** 0.75 * (own + jnp.sum(past * identity, 1))
+    normal = own - cross - cross[:, None] + past + ridge * identity
+    normal = jnp.where(used & used[:, None], normal, identity)
     weights = _solve_small(normal, jnp.where(used, own - cross, 0))
 
     failed = (history.steps > 1) & (own > past[0, 0])
@@ -83,7 +84,7 @@ def squared_norm(blocks: Blocks) -> Array:
 
 def _solve_small(M: Array, b: Array) -> Array:
     """Gauss-Jordan on a tiny positive definite system: LAPACK calls cost a tenth of a step."""
-    rows = jnp.arange(len(b))[:, None]
+    rows = np.arange(len(b))[:, None]
 
     def eliminate(i: Array, system: Array) -> Array:
         pivot = system[i] / system[i, i]

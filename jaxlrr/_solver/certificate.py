@@ -33,16 +33,13 @@ class Certificate(NamedTuple):
 
 def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certificate, Scalar]:
     """The certificate, and the part of its gap that further steps should bring within ``tol``."""
-
-    def objective(i: int) -> Scalar:
-        *unknowns, E = splitting.candidates(iterate)[i]
-        error = splitting.lam * splitting.error.value(E)
-        return splitting.regulariser(tuple(unknowns), iterate) + error
-
-    # One candidate after the other, so that their temporaries share memory.
-    count = len(jax.eval_shape(splitting.candidates, iterate))
-    branches = [lambda i=i: objective(i) for i in range(count)]
-    objectives = lax.map(lambda i: lax.switch(i, branches), jnp.arange(count))
+    objectives = jnp.stack(
+        [
+            splitting.regulariser(tuple(unknowns), iterate)
+            + splitting.lam * splitting.error.value(E)
+            for *unknowns, E in splitting.candidates(iterate)
+        ]
+    )
     # The first candidate wins a tie that is only rounding. A tight tol allows less of that.
     tie = jnp.clip(tol / 16, 4 * eps(tol), _SUMS * eps(tol))
     best = jnp.argmax(objectives <= objectives.min() * (1 + tie)).astype(jnp.int32)
@@ -52,7 +49,7 @@ def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certif
         return Certificate(best, upper, jnp.ones_like(upper), unknown), unknown
 
     Y = splitting.dual_point(iterate)
-    excess = splitting.dual_excess(Y)
+    excess = splitting.dual_excess(Y, tol)
     lower = splitting.dual_objective(jax.tree.map(lambda part: part / excess, Y))
 
     gap, rounding = relative_gap(upper, lower), divide(splitting.rounding(iterate, upper), upper)

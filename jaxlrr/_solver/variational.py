@@ -21,6 +21,7 @@ from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg import gram_svd
 from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm
 from jaxlrr._linalg.gram_svd import Axes
+from jaxlrr._linalg.products import gram
 from jaxlrr._solution import Report, Status
 from jaxlrr._solver import anderson
 from jaxlrr._solver.certificate import relative_gap, unless_imprecise, unrounded
@@ -39,6 +40,10 @@ _UNWANTED = 1e-6
 _LONG_SUMS = 16
 # A gap that rounding could explain may still close by luck, and gets this many passes to.
 _PATIENCE = 12
+# With this many axes, the first passes see only one in five, and cost a seventh as much...
+_MANY, _SHARE = 512, 5
+# ...unless the guess gives one of the others more weight than this.
+_FAINT = 1e-3
 
 
 class Columns(Protocol):
@@ -82,20 +87,29 @@ def minimise(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, State]:
 
     def refine(state: tuple[Axes, int]) -> tuple[Axes, int]:
         U, count = state[0].U, state[1]
-        return gram_svd.refined(U, columns.total(gram_svd.gram, U)), count + 1
+        return gram_svd.refined(U, columns.total(gram_svd.rotated_gram, U)), count + 1
+
+    guess = gram_svd.guessed(columns.estimate(_plain_gram))
+    axes, _ = columns.repeat(lambda x: x[0].is_rough & (x[1] < _GRAM_PASSES), refine, (guess, 0))
+    Q = columns.estimate(_diagonal_guess, axes, lam)
+    if len(Q) >= _MANY:
+        U, fewer, start, sooner = _strong_part(axes, Q, stop)
+        Q = _in_corner(Q, _passes(columns, (_strong_sums, U), fewer, lam, start, sooner))
+    return axes, _passes(columns, (_sums,), axes, lam, Q, stop)
+
+
+def _passes(columns: Columns, sums: tuple, axes: Axes, lam: Scalar, Q: Array, stop: Stop) -> State:
+    """Start from ``Q``. ``sums`` is the function that a pass adds up, and its own arguments."""
 
     def one_pass(state: State) -> State:
         Q, structure, rotation = _next_point(axes, state)
-        sums = columns.total(_sums, rotation, structure.m, lam)
-        return _step(axes, lam, stop, state._replace(structure=structure), Q, sums)
+        total = columns.total(*sums, rotation, structure.m, lam)
+        return _step(axes, lam, stop, state._replace(structure=structure), Q, total)
 
     def unfinished(state: State) -> Any:
         return (state.error > stop.tol) & (state.report.iterations < stop.max_iter)
 
-    guess = gram_svd.guessed(columns.estimate(_plain_gram))
-    axes, _ = columns.repeat(lambda x: x[0].is_rough & (x[1] < _GRAM_PASSES), refine, (guess, 0))
-    start = _init(axes, columns.estimate(_diagonal_guess, axes, lam))
-    return axes, columns.repeat(unfinished, one_pass, start)
+    return columns.repeat(unfinished, one_pass, _init(axes, Q))
 
 
 def multipliers(X: Data, rotation: Array, m: Array, lam: Scalar) -> tuple[Array, PerSample, Array]:
@@ -123,7 +137,7 @@ def _sums(X: Data, rotation: Array, m: Array, lam: Scalar) -> Sums:
     return Sums(
         upper=jnp.sum(yMy / 2 + lam * t * jnp.sqrt(yy)),
         lower=jnp.sum((yMy + t * yy) * shrink),
-        YYt=(Y * shrink) @ (Y * shrink).T,
+        YYt=gram(Y * shrink),
         curvatures=(Y * Y / (floored(m)[:, None] + t)) @ jnp.ones_like(t),
         lengths=jnp.sum(jnp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
         samples=jnp.sum(yy > 0, dtype=X.dtype),
@@ -150,7 +164,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     SR = axes.s[:, None] * state.structure.R
     G = SR @ sums.YYt @ SR.T
     upper = jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper
-    excess = gram_excess(G)
+    excess = gram_excess(G, stop.tol)
     gap = relative_gap(upper, sums.lower / excess)
     rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.samples)), upper)
     rounding += _LONG_SUMS * eps(G) * (upper > 0)
@@ -184,19 +198,47 @@ def _plain_gram(sample: Data, weight: Scalar) -> Array:
 
 @jit
 def _diagonal_guess(sample: Data, weight: Scalar, axes: Axes, lam: Scalar) -> Array:
-    """The diagonal of ``Q``."""
+    """A diagonal ``Q``."""
     s, C = axes.s[:, None], axes.U.T @ sample
     C *= divide(s, norm(C, 1)[:, None] * jnp.sqrt(weight))  # Each row's true length is known.
 
     def improve(m: Array, t: PerSample) -> PerSample:
         return jnp.maximum(newton(C, m[:, 0], t, 1 / lam, axis=0), 0)
 
-    return finite(divide(diagonal_optimum(C, s, lam, improve, weight)[0], s**2))[:, 0]
+    diagonal = finite(divide(diagonal_optimum(C, s, lam, improve, weight)[0], s**2))[:, 0]
+    return jnp.diag(jnp.where(diagonal > _UNWANTED, diagonal, 0))
 
 
 @jit_unoptimised
-def _init(axes: Axes, diagonal: Array) -> State:
-    history = anderson.begin((jnp.diag(jnp.where(diagonal > _UNWANTED, diagonal, 0)),), memory=5)
+def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, Stop]:
+    """The strongest axes, and a problem on those: its axes, its start, and when to stop.
+
+    Its last row is the length of the rest of each sample, with too small an ``s`` to be used.
+    """
+    count = len(Q) // _SHARE
+    s = jnp.append(axes.s[:count], eps(Q) * axes.s[0])
+    fewer = Axes(jnp.eye(count + 1, dtype=s.dtype), s, jnp.zeros_like(s), axes.is_rough)
+    has_room = Q[count:].max() < _FAINT
+    stop = Stop(stop.tol, jnp.minimum(stop.max_iter, _PATIENCE)).only_if(has_room)
+    return axes.U[:, :count], fewer, jnp.pad(Q[:count, :count], (0, 1)), stop
+
+
+def _strong_sums(X: Data, U: Array, rotation: Array, m: Array, lam: Scalar) -> Sums:
+    inside = U.T @ X
+    outside = jnp.sqrt(jnp.maximum(norm(X, 0) ** 2 - norm(inside, 0) ** 2, 0))
+    return _sums(jnp.vstack([inside, outside]), rotation, m, lam)
+
+
+@jit_unoptimised
+def _in_corner(Q: Array, strong: State) -> Array:
+    """What the passes on the strong axes found, if there were any."""
+    corner = finite(strong.history.iterate[0][:-1, :-1])
+    return jnp.where(strong.report.iterations > 0, jnp.pad(corner, (0, len(Q) - len(corner))), Q)
+
+
+@jit_unoptimised
+def _init(axes: Axes, Q: Array) -> State:
+    history = anderson.begin((Q,), memory=5)
     one, unknown = jnp.ones_like(axes.s[0]), jnp.full_like(axes.s[0], jnp.inf)
     report = Report(unknown, unknown, jnp.int32(0), jnp.int32(Status.MAX_ITER))
     structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(axes.s))

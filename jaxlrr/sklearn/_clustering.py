@@ -15,7 +15,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxlrr._api.clustering import cluster
-from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks, labelled
+from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks
 from jaxlrr._api.progress import reporter
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._inputs import checks
@@ -114,7 +114,7 @@ class LowRankSubspaceClustering(
             n = X[0].shape[-1]
             checks.integer(f"n_clusters, for n_samples={n},", k, 1, n)
         self.result_ = result = cluster(X, k, mask=mask, key=key, **options)
-        self.labels_, self.model_, self._in_blocks = np.array(result.labels), None, None
+        self.labels_, self.model_, self._labeller = np.array(result.labels), None, None
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
         self.outlier_scores_ = np.array(result.outlier_scores)
         self.n_iter_ = int(result.solution.iterations)
@@ -127,10 +127,10 @@ class LowRankSubspaceClustering(
             X, mask = self._columns(X, reset=False)
             return np.array(self.result_.predict(X, mask=mask)[0])
         source = Source(X, "rows", height=self.n_features_in_)
-        if self._in_blocks is None:
+        if self._labeller is None:
             return np.hstack([self.result_.predict(x)[0][:n] for x, n in source.blocks()])
         with reporter(self.progress) as report:
-            return labelled(source, self._in_blocks, report, 0 if callable(X) else len(X)).labels
+            return self._labeller(source, report, 0 if callable(X) else len(X)).labels
 
     def transform(self, X: Any) -> np.ndarray:
         """The embedding of each row of ``X``, at unit length. It is as wide as Z's rank.
@@ -157,15 +157,12 @@ class LowRankSubspaceClustering(
 
     def _fit_in_blocks(self, source: Source, **options: Any) -> Self:
         found: Any = cluster_in_blocks(source, **options)
-        self._in_blocks, self.result_, self.model_ = found, found.on_sample, found.model
-        if not found.model.converged:
-            warnings.warn(Status(int(found.model.status)).message, RuntimeWarning, stacklevel=3)
-        self.labels_, self.outlier_scores_ = found.labels, found.scores
-        self.n_clusters_, self.lam_ = int(self.result_.k), float(found.model.lam)
-        self.n_iter_, self.n_features_in_ = (
-            int(found.model.iterations),
-            len(self.result_.solution.E),
-        )
+        self.labels_, self.outlier_scores_, self._labeller = found
+        self.result_, self.model_ = found.labeller.on_sample, (model := found.labeller.model)
+        if not model.converged:
+            warnings.warn(Status(int(model.status)).message, RuntimeWarning, stacklevel=3)
+        self.n_clusters_, self.lam_ = int(self.result_.k), float(model.lam)
+        self.n_iter_, self.n_features_in_ = int(model.iterations), len(self.result_.solution.E)
         self.__dict__.pop("feature_names_in_", None)
         return self
 

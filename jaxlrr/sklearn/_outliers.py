@@ -62,13 +62,11 @@ class LowRankOutlierDetector(OutlierMixin, BaseEstimator):
         share: Any = self.contamination
         if share != "auto" and not (isinstance(share, numbers.Real) and 0 < float(share) <= 0.5):
             raise ValueError(f"contamination must be 'auto' or in (0, 0.5], but got {share!r}")
-        X, options = self._columns(X, reset=True), {"tol": self.tol, "max_iter": self.max_iter}
-        given = self.features, None, None, self.normalize, key_for(self.random_state), False
-        self.result_, self._scorer = detection(X, self.lam, *given, options, keep_scorer=True)
-        self.n_iter_, self.offset_ = (
-            int(self.result_.solution.iterations),
-            -float(self.result_.threshold),
-        )
+        X, key = self._columns(X, reset=True), key_for(self.random_state)
+        options = {x: getattr(self, x) for x in ("features", "normalize", "tol", "max_iter")}
+        self.result_, self._scorer = detection(X, self.lam, True, key=key, **options)
+        self.n_iter_ = int(self.result_.solution.iterations)
+        self.offset_ = -float(self.result_.threshold)
         if share != "auto":
             self.offset_ = float(np.quantile(self._scores(X), share))
         return self

@@ -78,6 +78,7 @@ def test_vmap_over_lam_under_jit_equals_separate_calls():
     ]
 
 
+@pytest.mark.slow
 def test_the_search_works_under_jit():
     run = jax.jit(lambda X: jaxlrr.cluster(X, max_k=8))
     assert run(X).labels.tolist() == TRUTH.tolist()

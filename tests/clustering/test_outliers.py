@@ -58,12 +58,14 @@ def test_the_made_up_tables(data):
 
 
 @pytest.mark.parametrize("name", ["ionosphere", "letter", "vowels"])
+@pytest.mark.slow
 def test_tables_far_from_the_origin(data, name):
     table = np.load(data / f"outliers/{name}.npz")
     assert roc_auc(table["y"].ravel(), jaxlrr.find_outliers(table["X"].T).scores) >= 0.8
 
 
 @pytest.mark.parametrize("noise", [0.2, 0.3])
+@pytest.mark.slow
 def test_a_search_among_noisy_subspaces_flags_the_outliers_and_few_others(noise):
     for seed in range(3):
         data = jaxlrr.datasets.union_of_subspaces(jax.random.key(seed), noise=noise, outliers=30)

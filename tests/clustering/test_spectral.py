@@ -91,6 +91,6 @@ def test_screening_gives_the_labels_that_all_the_nodes_give():
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     corners = np.eye(4, dtype=np.float32)
     cut = Cut(truth[:1024], corners[truth[:1024]], corners, 3)
-    nodes, shape = segment.Nodes(rows[:1024], cut, 0, False), graph.Shape(4, 6, 4)
+    nodes, shape = segment.Nodes(rows[:1024], np.eye(4), cut, 0, False), graph.Shape(4, 6, 4)
     follow = jax.jit(precise(segment.followers), static_argnums=(2, 3))
     assert follow(rows, nodes, shape, True).tolist() == follow(rows, nodes, shape, False).tolist()

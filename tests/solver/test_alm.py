@@ -111,6 +111,7 @@ def test_after_many_steps_it_is_the_gradient_of_the_optimum():
     ],
     ids=lambda options: " ".join(options),
 )
+@pytest.mark.slow
 def test_grad_of_vmap_reaches_through_the_other_options(options):
     def total(X):
         errors = jax.vmap(lambda lam: alm.solution(alm.step(alm.init(X, lam, **options))).E)

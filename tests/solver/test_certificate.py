@@ -68,6 +68,7 @@ def test_the_other_models_bracket_their_float64_optimum(model, kind):
 
 
 @pytest.mark.parametrize("kind", ["offset", "conditioned"])
+@pytest.mark.slow
 def test_latent_lrr_reaches_the_optimum_of_ill_conditioned_data(kind):
     for seed in range(8):
         data = soak.data(np.random.default_rng(seed), kind, 8, 15).astype(np.float32)
@@ -79,6 +80,7 @@ def test_latent_lrr_reaches_the_optimum_of_ill_conditioned_data(kind):
 
 
 @pytest.mark.parametrize("error", ["l21", "l1"])
+@pytest.mark.slow
 def test_a_finite_gradient_is_right_at_the_default_tol(error):
     found = gradients.deviations(error, range(6))
     assert np.nanmax(found) <= 0.1

@@ -10,8 +10,11 @@ from experiments.benchmarks import soak
 from jaxlrr import Status
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import gram_excess
-from jaxlrr._models.passes import in_passes
+from jaxlrr._linalg.products import gram
+from jaxlrr._models.passes import InMemory, in_passes
+from jaxlrr._solver import variational
 from jaxlrr._solver.loop import Stop
+from jaxlrr._tracing import precise
 from tests.oracles import close, cvx_lrr, subspaces
 
 X = subspaces(each=2990, noise=0.1, outliers=30)[0]
@@ -40,6 +43,29 @@ def test_the_two_methods_agree_within_their_gaps():
     close(sol.E, other.E, 1e-4)
     close(sol.corrected + sol.E, X, 1e-12)
     close(sol.V.T @ sol.V, np.eye(len(X)), 1e-12)
+
+
+@pytest.mark.parametrize(("rank", "has_room"), [(6, True), (30, False)])
+def test_passes_on_the_strong_axes_leave_few_for_all_of_them(rank, has_room, monkeypatch):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(60, rank)) @ rng.normal(size=(rank, 4000))
+    data += 0.3 * rng.normal(size=data.shape)
+
+    def passes(many):
+        monkeypatch.setattr(variational, "_MANY", many)
+        stop = Stop(jnp.array(1e-4), jnp.int32(24))
+        solve = precise(lambda X: variational.minimise(InMemory(X, 1.0), jnp.array(1e-4), stop))
+        return jax.jit(solve)(data)[1].report
+
+    quick, plain = passes(60), passes(61)
+    assert quick.status == plain.status == int(Status.CONVERGED)
+    assert abs(quick.objective / plain.objective - 1) <= quick.gap + plain.gap
+    assert np.sign(quick.iterations - plain.iterations) == (-1 if has_room else 0)
+
+
+def test_a_mirrored_gram_matrix_is_the_plain_one():
+    M = np.random.default_rng(0).normal(size=(801, 5))
+    close(jax.jit(gram)(M), M @ M.T, 1e-14)
 
 
 def test_the_ends_of_the_range_have_exact_zeros():
@@ -107,5 +133,7 @@ def test_a_sum_over_blocks_does_not_drift():
 def test_the_excess_is_a_close_upper_bound(largest):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
     values = np.r_[largest, np.minimum(np.linspace(0, 2, 19), min(largest, 1))]
-    found, exact = float(jax.jit(gram_excess)((Q * values) @ Q.T)), max(largest, 1) ** 0.5
-    assert exact * (1 - 1e-14) <= found <= exact + 0.05 * (exact - 1) + 1e-14
+    G, exact = (Q * values) @ Q.T, max(largest, 1) ** 0.5
+    for tol in (0.0, 1e-6, 1e-4):
+        found = float(jax.jit(gram_excess)(G, tol))
+        assert exact * (1 - 1e-14) <= found <= exact + 0.05 * (exact - 1) + tol / 8 + 1e-14
