@@ -26,6 +26,11 @@ def describe(X: np.ndarray, k: int) -> tuple[float, ...]:
     return *X.shape, k, 1000 * float(np.linalg.norm(s[4 * k :]) / np.linalg.norm(s))
 
 
+def hollow(W: np.ndarray) -> np.ndarray:
+    """Without its affinity to itself, a stray sample does not count as a subspace."""
+    return W - np.diag(np.diag(W))
+
+
 def main() -> None:
     sequences = motion_sequences()
     ks = np.array([classes(labels) for _, labels in sequences.values()])
@@ -47,8 +52,10 @@ def main() -> None:
         results = [jaxlrr.cluster(X, k, **options) for options in SETTINGS.values()]
         errors.append([error(labels, result.labels) for result in results])
         objectives.append([float(result.solution.objective) for result in results[:2]])
-        W = jaxlrr.affinity(results[0].solution)
-        estimates.append([int(jaxlrr.estimate_k(W, tau)) for tau in TAUS])
+        W = np.asarray(jaxlrr.affinity(results[0].solution))
+        tuned = np.asarray(jaxlrr.affinity(jaxlrr.solve(X, 2, method="inexact_alm")))
+        graphs = W, hollow(W), hollow(tuned)
+        estimates.append([[int(jaxlrr.estimate_k(W, tau)) for tau in TAUS] for W in graphs])
 
     the_155 = np.array(list(sequences)) != "dancing"
     rows = [
@@ -66,14 +73,16 @@ def main() -> None:
         f"and up to {excess.max():.1f}%."
     )
 
-    misses = np.abs(np.array(estimates) - ks[:, None])
+    misses = np.abs(np.array(estimates).swapaxes(0, 1) - ks[:, None])
     table(
         "Algorithm 3, after Algorithm 1",
         ["tau", *map(str, TAUS)],
         [
-            ["right, of 156", *(misses == 0).sum(0)],
+            ["right, of 156", *(misses[0] == 0).sum(0)],
+            ["with a zero diagonal", *(misses[1] == 0).sum(0)],
+            ["and lam=2", *(misses[2] == 0).sum(0)],
             ["paper", *(round(rate * 1.56) for rate in PAPER_RATES)],
-            ["mean absolute error", *misses.mean(0)],
+            ["mean absolute error", *misses[0].mean(0)],
             ["paper", 0.37, 0.30, 0.25, 0.26, 0.29, 0.30],
         ],
     )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import divide, eps, finite, lengths, norm
+from jaxlrr._linalg.basics import divide, eps, finite, lengths
 from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import Data, PerSample, Scalar
 
@@ -67,10 +67,10 @@ def features_of(X: Data, present: PerSample, features: Features | None) -> Array
     return X if features is None else _mapped(X, present, features)
 
 
-def error_lengths(E: Array, F: Array, is_gaussian: Scalar) -> PerSample:
-    """In the kernel's space a sample has length 1, and what ``F`` lacks of that is error too."""
-    beyond = jnp.sqrt(jnp.maximum(1 - norm(jnp.where(is_gaussian, F, 0), 0) ** 2, eps(F)))
-    return lengths(jnp.stack([lengths(E), jnp.where(is_gaussian, beyond, 0)]))
+def whole_errors(errors: PerSample, sizes: PerSample, is_gaussian: Scalar) -> PerSample:
+    """In the kernel's space a sample has length 1, and what its features lack of it is error."""
+    beyond = jnp.sqrt(jnp.maximum(1 - jnp.where(is_gaussian, sizes, 0) ** 2, eps(sizes)))
+    return jnp.where(is_gaussian, jnp.hypot(errors, beyond), errors)
 
 
 def with_height(M: Array, height: int) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._clustering.features import Features, error_lengths, features_of, is_kind, with_height
+from jaxlrr._clustering.features import Features, features_of, is_kind, whole_errors, with_height
 from jaxlrr._clustering.samples import median_length
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, lengths
@@ -44,7 +44,7 @@ class Preparation(NamedTuple):
 
     def scores(self, E: Array, F: Array, scales: PerSample | float) -> PerSample:
         """The lengths of the errors in `columns`. One that was only shortened gets its own back."""
-        errors = error_lengths(E, F, is_kind(self.features, "gaussian"))
+        errors = whole_errors(lengths(E), lengths(F), is_kind(self.features, "gaussian"))
         return errors if self.scaling is None else errors / jnp.where(self.scaling.equal, 1, scales)
 
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlrr._clustering import graph, subspaces
 from jaxlrr._clustering.embedding import embedding_map, structure_of, weighted_axes
-from jaxlrr._clustering.features import Features, error_lengths, features_of, is_kind
+from jaxlrr._clustering.features import Features, features_of, is_kind, whole_errors
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._clustering.plan import Choice
 from jaxlrr._compile import jit
@@ -69,7 +69,7 @@ def predict(
     X = jnp.where(choice.normalize, directions(X) * lengths(old).max(), X)
     P = weighted_axes(sol.W)
     errors = _error_lengths(X, sol, P, choice.lam, error)
-    held, adapted = (error_lengths(x[None], X, is_gaussian) for x in errors)
+    held, adapted = (whole_errors(x, lengths(X), is_gaussian) for x in errors)
     scores = jnp.where((held > threshold) & (adapted <= threshold), adapted, held)
     scores = jnp.where(valid, scores, jnp.nan)
 

@@ -11,7 +11,7 @@ from jaxlrr._clustering import graph
 from jaxlrr._clustering.cut import Cut, normalised_cut, renumbered
 from jaxlrr._clustering.eigenvectors import embedded_spectrum
 from jaxlrr._clustering.embedding import Factors, Rows, unit_rows, weighted_axes
-from jaxlrr._clustering.features import error_lengths
+from jaxlrr._clustering.features import whole_errors
 from jaxlrr._clustering.kmeans import nearest_centre
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.plan import Plan
@@ -62,8 +62,9 @@ def embed(
     threshold: Scalar | None,
 ) -> Embedded:
     """Flag outliers among the features ``F``, automatically for ``None``, and embed the rest."""
-    scores = error_lengths(E, F, is_gaussian)
-    errors, sizes = lax.stop_gradient((scores, lengths(F)))
+    sizes = lengths(F)
+    scores = whole_errors(lengths(E), sizes, is_gaussian)
+    errors, sizes = lax.stop_gradient((scores, sizes))
     threshold = automatic_threshold(errors, sizes) if threshold is None else threshold
     flagged |= errors > threshold
     axes = weighted_axes(Z.W, Z.exponent)

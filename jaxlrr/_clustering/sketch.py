@@ -15,7 +15,7 @@ from jaxlrr._clustering.graph import cosines
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.samples import median_length
 from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._linalg.basics import directions, finite, lengths, norm
+from jaxlrr._linalg.basics import compressed, directions, finite, lengths, norm
 from jaxlrr._linalg.svd import plain_svd
 from jaxlrr._models.columnwise import Columnwise
 from jaxlrr._models.lrr import splitting_for
@@ -87,10 +87,8 @@ def sketch_of(
         svd = plain_svd(X)
     else:
         # What the basis leaves out is one more row, which the dictionary does not span.
-        inside = _strong_basis(X).T @ X
-        outside = jnp.sqrt(jnp.maximum(norm(X, 0) ** 2 - norm(inside, 0) ** 2, 0))
-        X, A = jnp.vstack([inside, outside]), jnp.pad(inside, ((0, 1), (0, 0)))
-        svd = plain_svd(inside)
+        X = compressed(_strong_basis(X), X)
+        A, svd = X.at[-1].set(0), plain_svd(X[:-1])
         svd = svd._replace(U=jnp.pad(svd.U, ((0, 1), (0, 0))))
     data = Reduction(X, A, svd, unit, unit, jnp.array(True))
     noise = None if noise is None else noise * share**0.5 / unit

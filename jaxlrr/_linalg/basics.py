@@ -146,6 +146,12 @@ def split(U: Array, M: Array) -> tuple[Array, Array]:
     return inside, outside - U @ (U.T @ outside)
 
 
+def compressed(U: Array, M: Array) -> Array:
+    """The coordinates of ``M`` in ``U`` and, in one more row, roughly the length of the rest."""
+    inside = U.T @ M
+    return jnp.vstack([inside, jnp.sqrt(jnp.maximum(norm(M, 0) ** 2 - norm(inside, 0) ** 2, 0))])
+
+
 def scattered(rows: Array, width: int) -> Array:
     """Numbers with no pattern. JAX's generator would take longer to compile than their users."""
     bits = (rows[:, None] * 4099 + jnp.arange(width)).astype(jnp.uint32)

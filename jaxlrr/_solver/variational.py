@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg import gram_svd
-from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm
+from jaxlrr._linalg.basics import compressed, divide, eps, finite, gram_excess, norm
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._linalg.products import gram
 from jaxlrr._solution import Report, Status
@@ -224,9 +224,7 @@ def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, 
 
 
 def _strong_sums(X: Data, U: Array, rotation: Array, m: Array, lam: Scalar) -> Sums:
-    inside = U.T @ X
-    outside = jnp.sqrt(jnp.maximum(norm(X, 0) ** 2 - norm(inside, 0) ** 2, 0))
-    return _sums(jnp.vstack([inside, outside]), rotation, m, lam)
+    return _sums(compressed(U, X), rotation, m, lam)
 
 
 @jit_unoptimised
