@@ -14,15 +14,17 @@ from experiments.processes import ROOT, SCRATCH, call, release
 def fit(method: str, path: str, k: int, calls: int, lam: float | None) -> list:
     """The seconds and the labels of each call, with a new seed for each. Imports are not timed."""
     X, results = np.load(path), []
-    if method == "jaxlrr":
+    if method.startswith("jaxlrr"):
         import jax
 
         import jaxlrr
+
+        X = jax.block_until_ready(jax.device_put(X)) if method == "jaxlrr, on the device" else X
     else:
         from sklearn.cluster import KMeans, SpectralClustering
     for seed in range(calls):
         start = time.perf_counter()
-        if method == "jaxlrr":
+        if method.startswith("jaxlrr"):
             labels = np.asarray(jaxlrr.cluster(X, k, lam, key=jax.random.key(seed)).labels)
         elif method == "KMeans":
             labels = KMeans(k, random_state=seed).fit_predict(X.T)
@@ -79,8 +81,8 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.part in ("million", "largest"):
         n = 1_000_000 if arguments.part == "million" else arguments.n
-        rivals = ["release"] if arguments.part == "million" else []
-        large(f"64 x {n:,}, lam=40/n", *subspaces(n), 40 / n, "jaxlrr", *rivals)
+        other = "release" if arguments.part == "million" else "jaxlrr, on the device"
+        large(f"64 x {n:,}, lam=40/n", *subspaces(n), 40 / n, "jaxlrr", other)
     else:
         {"sets": sets, "wide": wide, "fashion": fashion}[arguments.part]()
 

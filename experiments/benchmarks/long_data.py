@@ -25,8 +25,8 @@ def products() -> None:
         product = compiled_time(jax.jit(lambda X: X @ X.T), X)[1]
         sol, seconds, _ = compiled_time(lambda: jaxlrr.solve(X, 40 / n))
     assert sol.converged
-    # A pass and the axes take two products each, and the results take three.
-    work = 2 * d * d * n * (2 * int(sol.iterations) + 5)
+    # A pass and the axes take two products each, and the results take four.
+    work = 2 * d * d * n * (2 * int(sol.iterations) + 6)
     row = [int(sol.iterations), seconds, product, seconds / product, f"{work / seconds / rate:.0%}"]
     header = ["passes", "seconds", "X X^T, s", "products", f"share of {rate / 1e9:.0f} GFLOP/s"]
     table(f"solve on {d} x {n:,}", header, [row])
@@ -38,9 +38,8 @@ def fit_file(path: str, n: int) -> list:
 
     def blocks() -> "Iterator[np.ndarray]":
         for start in range(0, n, 50_000):
-            yield np.fromfile(path, np.float32, 64 * 50_000, offset=128 + 256 * start).reshape(
-                -1, 64
-            )
+            numbers = np.fromfile(path, np.float32, 64 * 50_000, offset=128 + 256 * start)
+            yield numbers.reshape(-1, 64)
 
     start = time.perf_counter()
     model = jaxlrr.fit(blocks, 40 / n, samples="rows")

@@ -90,10 +90,8 @@ def run(
     sol = in_stage(progress, "Solving", lambda: driver.solve(solved))
 
     progress("Labelling", 0, 1)
-    Z, rule = (
-        Factors(sol.V if arguments.A is None else None, sol.W),
-        (given.flagged, given.threshold),
-    )
+    Z = Factors(sol.V if arguments.A is None else None, sol.W)
+    rule = given.flagged, given.threshold
     embedded = segment.embed(Z, sol.E, sol.status, solved.X, is_kind(features, "gaussian"), *rule)
     embedded = embedded._replace(axes=segment.narrowed(embedded.axes))
     if papers and len(given.present) <= HUGE:

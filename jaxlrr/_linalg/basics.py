@@ -104,13 +104,13 @@ def polar(M: Array) -> Array:
     return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
 
 
-def spectral_excess(M: Array, tol: Array) -> Array:
+def spectral_excess(M: Array) -> Array:
     """The factor by which ``M`` must shrink to have no singular value above 1."""
-    return gram_excess(wide(M) @ wide(M).T, tol)
+    return gram_excess(wide(M) @ wide(M).T)
 
 
-def gram_excess(G: Array, tol: Array) -> Array:
-    """An upper bound on ``max(1, ||M||_2)`` for ``G = M M^T``, to well within ``tol``.
+def gram_excess(G: Array) -> Array:
+    """A close upper bound on ``max(1, ||M||_2)`` for ``G = M M^T``, from a dozen products.
 
     The Chebyshev polynomial of degree N keeps ``2 G - I`` within 1 wherever ``G`` is, and takes an
     eigenvalue ``cosh(a)^2`` to ``cosh(2 N a)``. Each product doubles N, until the largest
@@ -122,13 +122,12 @@ def gram_excess(G: Array, tol: Array) -> Array:
         return 2 * state[0] @ state[0] - identity, 2 * state[1]
 
     def unclear(state: tuple[Array, Array]) -> Array:
-        return (norm(state[0]) < 1e4) & (state[1] < enough)
+        return (norm(state[0]) < 1e4) & (state[1] < 2 / eps(G) ** 0.5)
 
-    # At degree N, the other eigenvalues add about 1 / N^2.
-    enough = 2 / jnp.sqrt(jnp.maximum(tol / 8, eps(G)))
     start = 2 * lax.stop_gradient(G) - identity, jnp.ones_like(G[0, 0])
     T, degree = while_loop(unclear, doubled, start)
-    return jnp.cosh(jnp.arccosh(jnp.maximum(norm(T), 1)) / (2 * degree))
+    size = norm(T / peak(T)) * peak(T)
+    return jnp.cosh(jnp.arccosh(jnp.maximum(size, 1)) / (2 * degree))
 
 
 def exact_sum(a: Array, b: Array) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class Algorithm1:
         data, lam, g = self.problem.data, self.problem.lam, self.problem.error
         splitting, W = Projection(self.problem), run.state.Z * (self.a / self.x)
         E, Y = splitting.misfit((W,)), splitting.stacked(g.feasible(run.state.Y1 * self.a, lam))
-        Y /= splitting.dual_excess(Y, self.stop.tol)
+        Y /= splitting.dual_excess(Y)
         objective = singular_values(W).sum() + lam * g.value(E)
         radius = g.dual_radius(data.X, lam, objective)
         rounding = splitting.cost_of(jnp.zeros_like(lam), W, objective, radius)

@@ -100,8 +100,8 @@ class Columnwise(Splitting):
         Y += difference * self.s / floored(self.s**2 + 0.05 * ridge)
         return self.error.feasible(Y, self.lam)
 
-    def dual_excess(self, Y: Array, tol: Scalar) -> Scalar:
-        return gram_excess(self.s * (Y @ Y.T) * self.s.T, tol)
+    def dual_excess(self, Y: Array) -> Scalar:
+        return gram_excess(self.s * (Y @ Y.T) * self.s.T)
 
     def dual_objective(self, Y: Array) -> Scalar:
         return self.error.dual_objective(self.C, Y, self.lam)

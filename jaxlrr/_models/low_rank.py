@@ -70,8 +70,8 @@ class _RobustPCA(Splitting):
             return Y - self.error.prox(Y, self.lam)
         return Y if self.missing is None else Y * ~self.missing
 
-    def dual_excess(self, Y: Data, tol: Scalar) -> Scalar:
-        return spectral_excess(Y, tol)
+    def dual_excess(self, Y: Data) -> Scalar:
+        return spectral_excess(Y)
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """No factorisation enters the bounds, so only the rounding of ``X`` itself counts."""

@@ -98,8 +98,8 @@ class Penalised(Splitting):
         parts = Y, jnp.stack(subgradients).sum(0), jnp.stack(conjugates).sum()
         return _Dual(*(part / jnp.max(excess) for part in parts))
 
-    def dual_excess(self, Y: Any, tol: Scalar) -> Scalar:
-        return spectral_excess(self.Vt.T @ self.plain.adjoint(Y.Y)[0] - Y.G, tol)
+    def dual_excess(self, Y: Any) -> Scalar:
+        return spectral_excess(self.Vt.T @ self.plain.adjoint(Y.Y)[0] - Y.G)
 
     def dual_objective(self, Y: Any) -> Scalar:
         return self.plain.dual_objective(Y.Y) - Y.conjugate

@@ -140,8 +140,8 @@ class Projection(Splitting):
         Y, excess = self.first_multiplier(iterate)
         return Y / excess
 
-    def dual_excess(self, Y: Array, tol: Scalar) -> Scalar:
-        return jnp.stack([spectral_excess(M, tol) for M in self.adjoint(Y)]).max()
+    def dual_excess(self, Y: Array) -> Scalar:
+        return jnp.stack([spectral_excess(M) for M in self.adjoint(Y)]).max()
 
     def dual_objective(self, Y: Array) -> Scalar:
         Y, inside = Y[: len(self.X)], Y[-len(self.s) :]

@@ -42,7 +42,7 @@ class _Sparse(Columnwise):
         Y = iterate.first.Y
         return self.error.feasible(Y, self.lam) / jnp.maximum(1, self._peaks(Y))
 
-    def dual_excess(self, Y: Array, tol: Scalar) -> Scalar:
+    def dual_excess(self, Y: Array) -> Scalar:
         return jnp.maximum(1, self._peaks(Y).max())
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:

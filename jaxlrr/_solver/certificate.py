@@ -49,7 +49,7 @@ def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certif
         return Certificate(best, upper, jnp.ones_like(upper), unknown), unknown
 
     Y = splitting.dual_point(iterate)
-    excess = splitting.dual_excess(Y, tol)
+    excess = splitting.dual_excess(Y)
     lower = splitting.dual_objective(jax.tree.map(lambda part: part / excess, Y))
 
     gap, rounding = relative_gap(upper, lower), divide(splitting.rounding(iterate, upper), upper)

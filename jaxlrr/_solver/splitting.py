@@ -120,11 +120,8 @@ class Splitting(abc.ABC):
         """An upper bound on the objective's terms other than the error's."""
 
     @abc.abstractmethod
-    def dual_excess(self, Y: Array, tol: Scalar) -> Scalar:
-        """The factor, 1 or more, by which ``Y`` must shrink to meet the dual's constraint.
-
-        It may be too large by a small part of ``tol``.
-        """
+    def dual_excess(self, Y: Array) -> Scalar:
+        """The factor, 1 or more, by which ``Y`` must shrink to meet the dual's constraint."""
 
     def dual_point(self, iterate: Iterate) -> Array:
         """A multiplier within the constraint that the error norm puts on the dual."""

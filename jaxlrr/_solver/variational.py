@@ -164,7 +164,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     SR = axes.s[:, None] * state.structure.R
     G = SR @ sums.YYt @ SR.T
     upper = jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper
-    excess = gram_excess(G, stop.tol)
+    excess = gram_excess(G)
     gap = relative_gap(upper, sums.lower / excess)
     rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.samples)), upper)
     rounding += _LONG_SUMS * eps(G) * (upper > 0)

@@ -35,10 +35,8 @@ def read_images(folder: Path, budget: Budget, note: Note) -> InRows:
             f"{len(others)} entries, such as {first}, were left out: they are no images of a class"
         )
 
-    (first, model), has_colour = (
-        next(iter(images.items())),
-        any(x.ndim == 3 for x in images.values()),
-    )
+    first, model = next(iter(images.items()))
+    has_colour = any(x.ndim == 3 for x in images.values())
     for path, image in images.items():
         if image.shape[:2] != model.shape[:2]:
             raise FileError(
@@ -69,9 +67,8 @@ def _pixels(path: Path, budget: Budget) -> np.ndarray | None:
             is_plain = image.mode in ("L", "F") or image.mode.startswith("I")
             pixels = np.asarray(image if is_plain else image.convert("RGB"))
     except (OSError, ValueError, SyntaxError, pillow.DecompressionBombError) as error:
-        if isinstance(error, pillow.UnidentifiedImageError) and not _SUFFIXES.fullmatch(
-            path.suffix
-        ):
+        claims_to_be = _SUFFIXES.fullmatch(path.suffix)
+        if isinstance(error, pillow.UnidentifiedImageError) and not claims_to_be:
             return None
         raise FileError(f"{path.parent.name}/{path.name} cannot be read ({error})") from error
     return pixels[..., 0] if pixels.ndim == 3 and (pixels == pixels[..., :1]).all() else pixels

@@ -36,9 +36,8 @@ def load(
     """Read a file of arrays, a table, or a folder of images. Never unpickles.
 
     It knows MATLAB, Octave, NumPy, SciPy, HDF5, AnnData, MatrixMarket, libsvm, CSV, Excel and
-    Parquet.
-    The options are needed only when the file is ambiguous. An error then names the option, or a
-    ``UserWarning`` says what was guessed.
+    Parquet. The options are needed only when the file is ambiguous. An error then names the
+    option, or a ``UserWarning`` says what was guessed.
 
     Args:
         path: The file, which may be compressed, or a folder with a subfolder for each class.
@@ -126,9 +125,8 @@ def _interpreted(
     if isinstance(contents, InRows):
         variable, samples = options.variable or contents.matrix, options.samples or "rows"
         contents, options = contents.variables, options._replace(variable=variable, samples=samples)
-    return (select if options.views is False else select_views)(
-        contents, beside, options, budget, note
-    )
+    choose = select if options.views is False else select_views
+    return choose(contents, beside, options, budget, note)
 
 
 @contextlib.contextmanager

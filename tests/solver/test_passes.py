@@ -45,8 +45,8 @@ def test_the_two_methods_agree_within_their_gaps():
     close(sol.V.T @ sol.V, np.eye(len(X)), 1e-12)
 
 
-@pytest.mark.parametrize(("rank", "has_room"), [(6, True), (30, False)])
-def test_passes_on_the_strong_axes_leave_few_for_all_of_them(rank, has_room, monkeypatch):
+@pytest.mark.parametrize(("rank", "lam", "has_room"), [(6, 1e-4, True), (30, 1e-3, False)])
+def test_passes_on_the_strong_axes_leave_few_for_all_of_them(rank, lam, has_room, monkeypatch):
     rng = np.random.default_rng(0)
     data = rng.normal(size=(60, rank)) @ rng.normal(size=(rank, 4000))
     data += 0.3 * rng.normal(size=data.shape)
@@ -54,7 +54,7 @@ def test_passes_on_the_strong_axes_leave_few_for_all_of_them(rank, has_room, mon
     def passes(many):
         monkeypatch.setattr(variational, "_MANY", many)
         stop = Stop(jnp.array(1e-4), jnp.int32(24))
-        solve = precise(lambda X: variational.minimise(InMemory(X, 1.0), jnp.array(1e-4), stop))
+        solve = precise(lambda X: variational.minimise(InMemory(X, 1.0), jnp.array(lam), stop))
         return jax.jit(solve)(data)[1].report
 
     quick, plain = passes(60), passes(61)
@@ -133,7 +133,5 @@ def test_a_sum_over_blocks_does_not_drift():
 def test_the_excess_is_a_close_upper_bound(largest):
     Q = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
     values = np.r_[largest, np.minimum(np.linspace(0, 2, 19), min(largest, 1))]
-    G, exact = (Q * values) @ Q.T, max(largest, 1) ** 0.5
-    for tol in (0.0, 1e-6, 1e-4):
-        found = float(jax.jit(gram_excess)(G, tol))
-        assert exact * (1 - 1e-14) <= found <= exact + 0.05 * (exact - 1) + tol / 8 + 1e-14
+    found, exact = float(jax.jit(gram_excess)((Q * values) @ Q.T)), max(largest, 1) ** 0.5
+    assert exact * (1 - 1e-14) <= found <= exact + 0.05 * (exact - 1) + 1e-14
