@@ -17,12 +17,13 @@ test: .venv/dev
 test-slow: .venv/dev
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
-# All the tests, with each lower bound of pyproject.toml as an exact version.
+# All the tests, with each lower bound of pyproject.toml as an exact version. The checks of
+# scikit-learn 1.6 need SCIPY_ARRAY_API beside anndata's dependencies.
 test-lowest:
 	$(PYTHON) -m venv .venv/lowest
 	.venv/lowest/bin/pip install --quiet --editable ".[dev]" \
 		$$(grep -v '^requires' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/')
-	.venv/lowest/bin/pytest -n 2 $(ARGS)
+	SCIPY_ARRAY_API=1 .venv/lowest/bin/pytest -n 2 $(ARGS)
 
 # All the tests on the newest JAX, which needs a newer Python than the oldest that we support.
 NEWEST_PYTHON ?= python3.13
