@@ -100,7 +100,7 @@ def fit(
         lam: The weight of the l21 error. For the same effect, it must fall as 1 / n.
         samples: ``"rows"`` if the source, or each block, is n x d.
         tol: The relative duality gap to reach, as in `solve`.
-        max_iter: The most steps: 200 passes by default. Two or three more prepare them.
+        max_iter: The most steps: 200 passes by default. A few more prepare them.
         distributed: Under ``jax.distributed``, every process calls `fit` with its own samples, and
             gets the model of them all. With ``False``, this process fits its own alone.
         progress: As in `cluster`.
