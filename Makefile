@@ -12,8 +12,8 @@ docs: .venv/dev
 test: .venv/dev
 	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
 
-# The manual's examples, new processes, the benchmark data's results, the soaks, and grad of vmap
-# over every argument. CI runs these too.
+# The manual's examples, new processes, the benchmark data's results, the soaks, and the tests that
+# compile for longest. CI runs these too.
 test-slow: .venv/dev
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
 

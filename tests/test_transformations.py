@@ -62,6 +62,7 @@ def test_grad_of_vmap_traces_over_each_argument_alone(name):
 
 
 @pytest.mark.parametrize("name", ["noise", "init"])
+@pytest.mark.slow
 def test_grad_of_vmap_with_shared_data_is_the_sum_of_the_gradients(name):
     pair = (0.1, 0.2) if name == "noise" else (jaxlrr.solve(X, 0.3), jaxlrr.solve(X, 0.9))
 

@@ -18,6 +18,7 @@ def _float32():
         yield
 
 
+@pytest.mark.slow
 def test_the_length_of_a_class_does_not_matter():
     data = X * np.where(TRUTH == 0, 100, 1)
     result = jaxlrr.cluster(data, 3)
@@ -27,12 +28,14 @@ def test_the_length_of_a_class_does_not_matter():
     assert np.linalg.norm(rest) <= 1e-4 * np.linalg.norm(data)
 
 
+@pytest.mark.slow
 def test_long_samples_are_no_outliers():
     data = X * np.random.default_rng(0).permutation(np.geomspace(0.01, 100, 120))
     assert jaxlrr.cluster(data, 3, outliers="auto").labels.tolist() == TRUTH.tolist()
     assert not jaxlrr.find_outliers(data).is_outlier.any()
 
 
+@pytest.mark.slow
 def test_k_with_copies_with_uneven_sizes_and_for_one_subspace():
     many = subspaces(d=30, dim=3, each=100)[0]
     assert jaxlrr.cluster(X[:, np.r_[[0] * 25, 25:120]]).k == 3
@@ -40,6 +43,7 @@ def test_k_with_copies_with_uneven_sizes_and_for_one_subspace():
     assert jaxlrr.cluster(many[:, :100]).k == 1
 
 
+@pytest.mark.slow
 def test_too_few_distinct_samples_and_pure_noise_are_not_silent():
     with pytest.warns(RuntimeWarning, match="only 2 of the 3 clusters"):
         jaxlrr.cluster(X[:, [0, 40] * 60], 3)
@@ -47,6 +51,7 @@ def test_too_few_distinct_samples_and_pure_noise_are_not_silent():
         jaxlrr.cluster(np.random.default_rng(0).normal(size=X.shape), 3)
 
 
+@pytest.mark.slow
 def test_predict_keeps_the_inliers_of_a_small_cluster():
     fitted = np.arange(120) % 40 < 12
     result = jaxlrr.cluster(X[:, fitted], 3, outliers="auto")
@@ -54,12 +59,14 @@ def test_predict_keeps_the_inliers_of_a_small_cluster():
 
 
 @pytest.mark.parametrize("graph", ["dense", "neighbours", 10])
+@pytest.mark.slow
 def test_each_graph_clusters_and_predicts(graph):
     result = jaxlrr.cluster(X[:, ::2], 3, 5.0, graph=graph, normalize=True)
     assert segmentation_error(TRUTH[::2], result.labels) == 0
     assert result.predict(9 * X[:, 1::2])[0].tolist() == TRUTH[1::2].tolist()
 
 
+@pytest.mark.slow
 def test_outliers_are_found_with_nothing_given_and_under_jit():
     found = jaxlrr.find_outliers(DIRTY)
     assert roc_auc(DIRTY_TRUTH < 0, found.scores) == 1
@@ -68,6 +75,7 @@ def test_outliers_are_found_with_nothing_given_and_under_jit():
     assert jax.jit(jaxlrr.find_outliers)(DIRTY).is_outlier.tolist() == found.is_outlier.tolist()
 
 
+@pytest.mark.slow
 def test_progress_names_each_stage_and_finishes_it(capsys):
     calls = []
     jaxlrr.cluster(X, 3, progress=lambda *call: calls.append(call))

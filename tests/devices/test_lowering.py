@@ -19,6 +19,7 @@ PROGRAMS = {
 # A TPU has no float64 to enable: there, JAX's own SVD would bring a float64 table.
 @pytest.mark.parametrize(("platform", "x64"), [("cuda", False), ("cuda", True), ("tpu", False)])
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.slow
 def test_no_float64_no_callback_and_no_fast_product(name, platform, x64):
     arguments = jax.ShapeDtypeStruct((10, 30), "float32"), jax.ShapeDtypeStruct((), "float32")
     with jax.enable_x64(x64):

@@ -23,6 +23,7 @@ CASES = {
 
 @pytest.mark.parametrize("shape", DATA)
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_gradients_against_central_differences(name, shape):
     X, (model, options, lam, unique) = DATA[shape], CASES[name]
 

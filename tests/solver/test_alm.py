@@ -85,6 +85,7 @@ def unrolled(name):
 
 
 @pytest.mark.parametrize(("name", "count"), [("l21", 3), ("l1", 8), ("algorithm 1", 160)])
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_steps_taken(name, count):
     def along(h):
         return unrolled(name)((X + h * DIRECTION, 0.6 + float(h)), count)[0]

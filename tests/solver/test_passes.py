@@ -98,6 +98,7 @@ def test_the_admm_finishes_what_rounding_stops():
     close(sol.objective, jaxlrr.solve(data.astype(float), 300).objective, 1e-4)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_with_an_invalid_lane():
     def loss(lams):
         sols = jax.vmap(lambda lam: jaxlrr.solve(X, lam))(lams)

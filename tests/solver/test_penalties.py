@@ -76,6 +76,7 @@ def test_against_cvxpy(name, options):
 
 
 @pytest.mark.parametrize("name", ["both", "rows", "capped"])
+@pytest.mark.slow
 def test_gradients_against_central_differences(name):
     def outputs(x):
         penalty = CASES[name][0](x[2])
