@@ -147,7 +147,8 @@ def fit_surveyed(
         )
     stop = checked.stop._replace(max_iter=constant(max_iter or _PASSES, "int32"))
     lam, stop = hosts.agreed((checked.lam, stop))
-    axes, state = variational.minimise(columns, lam * columns.unit, stop)
+    axes, Q = variational.start(columns, lam * columns.unit, stop)
+    state = variational.minimise(columns, axes, lam * columns.unit, Q, stop)
     return _from_passes(axes, state, lam, columns.unit)
 
 

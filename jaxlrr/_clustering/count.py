@@ -13,7 +13,7 @@ from jaxlrr._clustering import subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.eigenvectors import Spectrum
 from jaxlrr._clustering.graph import Shape, block_width, spectrum
-from jaxlrr._clustering.loops import Progress, each, each_inside, ticker
+from jaxlrr._clustering.loops import Progress, each, each_later, ticker
 from jaxlrr._clustering.plan import NEIGHBOURS, Plan
 from jaxlrr._clustering.score import CLEAR, Ambiguity, judge
 from jaxlrr._clustering.sketch import Sketch, Sketcher, preview
@@ -43,7 +43,7 @@ def count_subspaces(sketch: Sketcher, max_k: int, plan: Plan, progress: Progress
 
     def sparse_graphs(place: Scalar) -> tuple[Spectrum, Scalar, Array]:
         found = preview(normalised, constant([4, 200], "int32"), place, signed)
-        spectra = each_inside(
+        spectra = each_later(
             lambda count: spectrum(found.cosines, count, constant(20, "int32"), shape=shape),
             np.array(NEIGHBOURS, np.int32),
         )
@@ -54,7 +54,7 @@ def count_subspaces(sketch: Sketcher, max_k: int, plan: Plan, progress: Progress
             labels = seeded_cut(vectors, k, k, embedding="unit").labels
             return judge(whitened, labels, inliers, k, width=shape.width)[1]
 
-        return each_inside(at, ks)
+        return each_later(at, ks)
 
     def dense_graph(place: Scalar) -> Ambiguity:
         found = preview(as_given, constant([3, 128], "int32"), place, signed)

@@ -11,6 +11,7 @@ from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_two, unit
 from jaxlrr._linalg.matrix_functions import gram_function
 from jaxlrr._linalg.products import gram
+from jaxlrr._models import passes, restricted
 from jaxlrr._solution import RobustSolution, Solution
 from jaxlrr._solver.ridges import Structure
 from jaxlrr._tracing import nan_unless
@@ -85,13 +86,25 @@ def weighted_axes(W: Coordinates, exponent: float = 0.25) -> Array:
 
     Its columns are the singular vectors, strongest first, and are zero past the rank of ``W``.
     """
-    W = lax.stop_gradient(W)
-    size = power_of_two(lengths(W).max())
-    Q = jnp.linalg.eigh(finite(blocks.summed(lambda block: gram(block / size), W)))[1]
-    # Read off the rotated rows, zero does not become the square root of eps.
-    squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, W)
-    weights = _cut_power(exponent, squares, _RANK_CUT) * size ** (2 * exponent)
-    return (Q * weights)[:, jnp.argsort(-squares)]
+
+    def of_rows(count: int) -> Array:
+        top = lax.stop_gradient(W[:count])
+        size = power_of_two(lengths(top).max())
+        Q = jnp.linalg.eigh(finite(blocks.summed(lambda block: gram(block / size), top)))[1]
+        # Read off the rotated rows, zero does not become the square root of eps.
+        squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, top)
+        P = weighted(Q, squares, exponent) * size ** (2 * exponent)
+        return jnp.pad(P[:, jnp.argsort(-squares)], (0, len(W) - count))
+
+    if not restricted.is_large(*W.shape) or passes.is_long(*W.shape):
+        return of_rows(len(W))
+    few = restricted.width(len(W))  # A restricted solution has no others.
+    return lax.cond(jnp.any(W[few:]), partial(of_rows, len(W)), partial(of_rows, few))
+
+
+def weighted(Q: Array, squares: Array, exponent: float = 0.25) -> Array:
+    """`weighted_axes`, from the singular vectors of ``W`` and its squared singular values."""
+    return Q * _cut_power(exponent, squares, _RANK_CUT)
 
 
 @jit_unoptimised

@@ -30,19 +30,19 @@ def between(
     data: Reduction, error: ErrorNorm, ranks: Array, place: Scalar, ceiling: Scalar
 ) -> Scalar:
     """The ``lam`` at ``place``, on a log scale from 0 to 1, between those for two ``ranks``."""
-    s = data.svd.s
+    s, is_whole = data.svd.s, True if data.A is None else ~jnp.any(data.X[-1])  # See `sketch_of`.
     # The weakest quarter is often nearly constant features, and would stretch the range in vain.
-    room = 3 * jnp.sum(s > 0) // 4 if data.A is None else jnp.sum(s > 0)
+    room = jnp.where(is_whole, 3 * jnp.sum(s > 0) // 4, jnp.sum(s > 0))
     last = jnp.minimum(ranks[1], room)
     # Z = 0 up to the lam for no direction, however equal the first few are.
     low = keeping(data, error, jnp.minimum(ranks[0], last // 2))
     low = jnp.maximum(low, 1.5 * keeping(data, error, 0))
     # If the directions run out, go on towards E = 0, which clean data needs.
     high = keeping(data, error, last) * jnp.where(last == room, 3**error.degree, 1)
-    if error.degree == 1 and data.A is None:  # Noise fills most directions, and needs an E.
+    if error.degree == 1:  # Noise fills most directions, and needs an E.
         is_noisy = 4 * jnp.sum(s > 0) > 3 * jnp.minimum(*(jnp.any(data.X, i).sum() for i in (0, 1)))
         exact = norm(divide(data.svd.Vt, s[:, None]), 0).max()
-        high = jnp.where(is_noisy, jnp.minimum(high, 0.99 * exact), high)
+        high = jnp.where(is_whole & is_noisy, jnp.minimum(high, 0.99 * exact), high)
     high = jnp.maximum(high, 2 * low)
     high = jnp.minimum(high, ceiling) if error.degree == 1 else high
     return high * jnp.minimum(low / high, 0.5) ** (1 - place)

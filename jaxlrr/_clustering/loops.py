@@ -27,12 +27,17 @@ def silent(stage: str, done: int, total: int) -> None:
 
 def each(function: Callable[[Any], T], items: Any, tick: Tick | None = None) -> T:
     """``lax.map(function, items)``, with a ``tick`` after each item. The host waits once."""
-    lists = jax.device_get(each_inside(function, items, tick))
+    return stacked(each_later(function, items, tick))
+
+
+def stacked(results: T) -> T:
+    """Wait for the lists in ``results``, which `each_later` left there, and make arrays of them."""
+    lists = jax.device_get(results)
     return jax.tree.map(lambda x: np.array(x) if _is_list(x) else x, lists, is_leaf=_is_list)
 
 
-def each_inside(function: Callable[[Any], T], items: Any, tick: Tick | None = None) -> T:
-    """A loop inside `each`. It does not wait, and leaves lists for that to stack."""
+def each_later(function: Callable[[Any], T], items: Any, tick: Tick | None = None) -> T:
+    """`each` with no wait, so that the host can go on to compile what comes next."""
     results = []
     for item in np.asarray(items) if not is_traced(items) else ():
         if is_traced(result := function(item)):

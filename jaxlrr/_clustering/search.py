@@ -14,7 +14,7 @@ from jax import Array
 from jaxlrr._clustering import score, subspaces
 from jaxlrr._clustering.cut import seeded_cut
 from jaxlrr._clustering.graph import Shape, spectrum
-from jaxlrr._clustering.loops import Progress, Tick, each, each_inside, either, ticker
+from jaxlrr._clustering.loops import Progress, Tick, each_later, either, stacked, ticker
 from jaxlrr._clustering.plan import NEIGHBOURS, Choice, Plan, half_again
 from jaxlrr._clustering.sketch import Sketch, Sketcher, preview
 from jaxlrr._compile import jit_unoptimised
@@ -102,11 +102,11 @@ def search(
                     judged = score.judge(whitened, cut.labels, found.inliers, k, width=shape.width)
                     return Table(Choice(found.lam, *scaling, neighbours, count), *judged)
 
-                return each_inside(with_count, counts)
+                return each_later(with_count, counts)
 
-            return each_inside(on_graph, graphs)._replace(nearest=found.nearest)
+            return each_later(on_graph, graphs)._replace(nearest=found.nearest)
 
-        return each(at_place, constant(places, data.share.dtype), tick)
+        return each_later(at_place, constant(places, data.share.dtype), tick)
 
     sparse: Any = NEIGHBOURS if plan.neighbours is None else [plan.neighbours]
 
@@ -114,23 +114,24 @@ def search(
         grids = [_PLACES[kind] for kind in plan.features] if len(plan.features) > 1 else [_FINE]
         tick = ticker(progress, "Searching", sum(map(len, grids)))
         graphs = _for_views(sketch(0, True), k) if plan.of_views and not plan.neighbours else sparse
-        tables = [study(kind, normalize, grid, graphs, tick) for kind, grid in enumerate(grids)]
-        return _best_ranked(tables, width=shape.width)
+        tables = (study(kind, normalize, grid, graphs, tick) for kind, grid in enumerate(grids))
+        return _best_ranked(stacked(tuple(tables)), width=shape.width)
 
     def by_ambiguity(graphs: Sequence[int] = (0,)) -> Winner:
         """The first of ``graphs`` on the samples as they are, and all on normalised ones."""
         ways = [(False, graphs[:1])] if plan.normalize is None else []
         ways.append((normalize, graphs))
         tick = ticker(progress, "Searching", len(ways) * len(_FINE))
-        return _least_ambiguous([study(0, equal, _FINE, some, tick) for equal, some in ways])
+        tables = (study(0, equal, _FINE, some, tick) for equal, some in ways)
+        return _least_ambiguous(stacked(tuple(tables)))
 
     if plan.drop_outliers:  # The ranks see only the samples that are kept, and not the flags.
         return by_ambiguity([0, *sparse] if plan.neighbours is None else sparse)
     if plan.neighbours:
         return by_rank()
     tick = ticker(progress, "Trying subspaces", len(_TRIAL))
-    trial = study(0, normalize, _TRIAL, [0], tick, usual)
-    return either(trial.ambiguity.of_clusters.min() < score.CLEAR, by_ambiguity, by_rank)
+    trial = stacked(study(0, normalize, _TRIAL, [0], tick, usual).ambiguity)
+    return either(trial.of_clusters.min() < score.CLEAR, by_ambiguity, by_rank)
 
 
 @jit_unoptimised

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._clustering import lams
-from jaxlrr._clustering.embedding import Factors, embedding
+from jaxlrr._clustering.embedding import unit_rows, weighted
 from jaxlrr._clustering.graph import cosines
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.samples import median_length
 from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._linalg.basics import compressed, directions, finite, lengths, norm
+from jaxlrr._linalg.basics import compressed, directions, finite, gram_eigh, lengths, norm
 from jaxlrr._linalg.svd import plain_svd
-from jaxlrr._models.columnwise import Columnwise
+from jaxlrr._models.columnwise import Compressed
 from jaxlrr._models.lrr import splitting_for
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
@@ -83,11 +83,16 @@ def sketch_of(
     F, noise, longest = lax.stop_gradient((finite(F), noise, longest))
     unit = median_length(lengths(F))
     X, A = jnp.where(normalize, directions(F), finite(F / unit)), None
-    if len(X) <= _DIRECTIONS or error.entrywise:
+    if error.entrywise:
         svd = plain_svd(X)
     else:
-        # What the basis leaves out is one more row, which the dictionary does not span.
-        X = compressed(_strong_basis(X), X)
+        # What the basis leaves out is one more row, which the dictionary does not span. A sketch
+        # that leaves nothing out has that row too, so that sketches of one shape share a program.
+        X = (
+            compressed(_strong_basis(X), X)
+            if len(X) > _DIRECTIONS
+            else jnp.pad(X, ((0, 1), (0, 0)))
+        )
         A, svd = X.at[-1].set(0), plain_svd(X[:-1])
         svd = svd._replace(U=jnp.pad(svd.U, ((0, 1), (0, 0))))
     data = Reduction(X, A, svd, unit, unit, jnp.array(True))
@@ -103,9 +108,10 @@ def _strong_basis(X: Array) -> Array:
     """Nearly the leading singular vectors: two power steps from evenly spread samples."""
     count = min(_DIRECTIONS, X.shape[1])
     start = X[:, jnp.arange(count) * X.shape[1] // count]
-    return lax.fori_loop(
-        0, 2, lambda _, Q: jnp.linalg.qr(X @ (X.T @ Q))[0], jnp.linalg.qr(start)[0]
-    )
+    # The rows can be far longer than the columns are many, so only the last QR is of that side.
+    return jnp.linalg.qr(
+        lax.fori_loop(0, 2, lambda _, M: X @ jnp.linalg.qr((M.T @ X).T)[0], start)
+    )[0]
 
 
 @partial(jit, optimise_from=2**17)  # On a smaller sketch, a whole search would not repay it.
@@ -113,34 +119,25 @@ def preview(sketch: Sketch, ranks: Array, place: Scalar, signed: Scalar) -> Prev
     """The inliers' cosines at ``place``, from 0 to 1, between the ``lam`` of two ranks of ``Z``."""
     data, error = sketch.data, sketch.error
     lam = lams.between(data, error, ranks, place, sketch.ceiling)
-    problem = Problem(data, lam, sketch.noise, error)
-    splitting = splitting_for(problem)
-    if isinstance(splitting, Columnwise):
-        W = _few_steps(splitting)
-        errors = norm(splitting.misfit(W), 0)
+    if not error.entrywise and sketch.noise is None:
+        C = data.svd.s[:, None] * data.svd.Vt
+        columnwise = Compressed.of(C, data.X[-1], data.svd.s, lam, error)
+        T, mu, ridge, _ = columnwise.start(None)
+        iterate = admm.plain_steps(columnwise, T, mu, ridge, _STEPS)
+        (W,), Q = iterate.second, iterate.vectors
+        errors = norm(columnwise.misfit(W), 0)
     else:
+        splitting = splitting_for(Problem(data, lam, sketch.noise, error))
         loosely = Stop(jnp.full_like(lam, 1e-2), jnp.int32(300))
         (W,), E, _ = admm.minimise(splitting, splitting.start(None), loosely)[0]
-        errors = norm(E, 0)
+        errors, Q = norm(E, 0), gram_eigh(W)[1]
     sizes = norm(data.X, 0)
     inliers = sketch.kept & (sizes > 0)
     if sketch.drop_outliers:
         inliers &= errors <= automatic_threshold(errors, sizes)
-    rows = embedding(Factors(data.svd.Vt.T, W)) * inliers[:, None]
+    rows = unit_rows(data.svd.Vt.T @ weighted(Q, norm(Q.T @ W, 1) ** 2)) * inliers[:, None]
     # The error term grows with the number of samples, and the nuclear norm does not.
     lam = lams.in_callers_units(lam * sketch.share, data, error)
     C = cosines(rows, rows, signed)
     nearest = lax.top_k(jnp.where(jnp.eye(len(C), dtype=bool), -1, C), min(_NEAREST, len(C)))[1]
     return Preview(lam, norm(W, 1).sum(), inliers, C, nearest)
-
-
-def _few_steps(splitting: Columnwise) -> Array:
-    """Plain steps from the solver's start, with no acceleration or gap: a far smaller program."""
-    T, mu, ridge, _ = splitting.start(None)
-
-    def step(_: int, state: tuple) -> tuple:
-        T, ridge, _ = state
-        iterate = admm.both_steps(splitting, T, mu, ridge)
-        return admm.relaxed(iterate), iterate.first.ridge, iterate.second[0]
-
-    return lax.fori_loop(0, _STEPS, step, (T, ridge, T[0]))[2]

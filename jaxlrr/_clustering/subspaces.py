@@ -15,6 +15,7 @@ from jaxlrr._linalg.svd import SVD
 
 # Principal directions past these cost time and hold mostly noise.
 _DIRECTIONS = 96
+_BLOCK = 128
 
 
 class Whitened(NamedTuple):
@@ -57,10 +58,22 @@ def distances(
     queries = samples if new is None else whitened.basis.T @ new
     identity = jnp.eye(len(samples), dtype=samples.dtype)
 
+    rows = jnp.pad(samples.T[jnp.argsort(labels)], ((0, _BLOCK), (0, 0)))
+
+    def scatter_of(first: Array, count: Array) -> Array:
+        """Of ``count`` sorted samples. By blocks, so that the work follows the cluster's size."""
+
+        def add_block(i: Array, total: Array) -> Array:
+            block = lax.dynamic_slice_in_dim(rows, first + i * _BLOCK, _BLOCK)
+            return total + (block.T * (i * _BLOCK + jnp.arange(_BLOCK) < count)) @ block
+
+        zero = jnp.zeros_like(rows, shape=identity.shape)
+        return lax.fori_loop(0, -(-count // _BLOCK), add_block, zero)
+
     def add(cluster: Array, table: Array) -> Array:
         members = labels == cluster
         count = members.sum(dtype=samples.dtype)
-        scatter = (samples * members) @ samples.T
+        scatter = scatter_of(jnp.sum(labels < cluster), members.sum())
         # Rounding follows the cluster's own variances, which can be far above the average.
         ridges = jnp.maximum(count, 1) * whitened.ridges + 64 * eps(count) * jnp.diag(scatter)
         L = lax.linalg.cholesky(scatter + jnp.diag(ridges), symmetrize_input=False)

@@ -16,12 +16,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm, split
-from jaxlrr._solver.problem import Point, Problem
+from jaxlrr._linalg.svd import SVD
+from jaxlrr._solver.norms import ErrorNorm
+from jaxlrr._solver.problem import Point, Problem, Reduction
 from jaxlrr._solver.ridges import diagonal_optimum, floored, newton
 from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
 from jaxlrr._types import Blocks, Data, PerSample, Scalar
 
-_MU = 1.5  # W and its multiplier both have singular values of order 1.
+#: The first ``mu``. For ``A = X``, ``W`` and its multiplier both have singular values of order 1.
+MU = 1.5
 
 
 class Columnwise(Splitting):
@@ -48,8 +51,12 @@ class Columnwise(Splitting):
             W, Y, ridge = self._guess()
         else:
             W, Y, ridge = point.unknowns[0], self.U.T @ point.Y, norm(point.E, 0) / self.lam
-        T = finite(W - self._top(self.s) * Y / _MU)
-        return Start((T,), jnp.full(1, _MU, T.dtype), finite(ridge), memory=2)
+        mu = jnp.full(1, MU, W.dtype)
+        if self.has_dictionary:  # Then the singular values of W are of the order of C / s.
+            ratio = finite(divide(norm(self.s), norm(self._top(self.C))))
+            mu *= jnp.where(ratio > 0, ratio, 1)
+        T = finite(W - self._top(self.s) * Y / mu)
+        return Start((T,), mu, finite(ridge), memory=2)
 
     def fit(self, T: Blocks, mu: Array, ridge: PerSample) -> Fit:
         """Find each column's ridge. The multiplier follows from it, so it is not kept."""
@@ -164,3 +171,18 @@ class Columnwise(Splitting):
     def _directions(self) -> Array:
         assert self.remainder is not None
         return divide(self.remainder, norm(self.remainder, 0))
+
+
+class Compressed(Columnwise):
+    """For heuristics, which know the samples only by ``C`` and the lengths of their remainders."""
+
+    @staticmethod
+    def of(C: Array, rest: PerSample, s: Array, lam: Scalar, error: ErrorNorm) -> "Compressed":
+        """The dictionary has the singular values ``s``."""
+        U, zero, one = jnp.eye(len(s) + 1, len(s), dtype=s.dtype), 0 * s, jnp.ones_like(lam)
+        svd = SVD(U, s, divide(C, s[:, None]), zero, zero)
+        data = Reduction(jnp.vstack([C, rest]), U * s, svd, one, one, jnp.array(True))
+        return Compressed(Problem(data, lam, None, error))
+
+    def _split(self) -> tuple[Array, Array]:
+        return self.X[:-1], self.X[-1:]

@@ -15,12 +15,12 @@ from jaxlrr._models import passes, restricted, units
 from jaxlrr._models.affine import Row, with_row
 from jaxlrr._models.completion import completed
 from jaxlrr._models.lrr import lrr
-from jaxlrr._solution import Solution, Status
+from jaxlrr._solution import Solution
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
 from jaxlrr._solver.terms import Terms
-from jaxlrr._tracing import no_derivative, only_if, varying_alike
+from jaxlrr._tracing import is_traced, no_derivative, only_if, varying_alike
 from jaxlrr._types import Data, Dictionary, Scalar
 
 
@@ -59,67 +59,74 @@ def solve(arguments: Arguments) -> Solution:
 
 def solve_prepared(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
     """Run the model on `prepared` arguments, which may be `factorised` already."""
-    if _has_shortcut(arguments, factors is not None):
-        return _path_of_shortcuts(arguments) if arguments.lam.ndim else _shortcut_first(arguments)
-    factors = factors or factorised(arguments)
-    return (_along_path if arguments.lam.ndim else _at_one_lam)(arguments, factors)
+    is_path = arguments.lam.ndim > 0
+    if _is_plain(arguments) and passes.is_long(*arguments.X.shape):
+        return _path_in_passes(arguments) if is_path else _passes_first(arguments)
+    # Many values of lam repay the whole factorisation.
+    if (
+        _is_plain(arguments)
+        and restricted.is_large(*arguments.X.shape)
+        and not (is_path or factors)
+    ):
+        return _restricted_first(arguments)
+    return _whole(arguments, factors)
 
 
-def _has_shortcut(arguments: Arguments, is_factorised: bool) -> bool:
-    """Whether this is plain LRR with l21 errors, from a cold start, on long or wide data."""
+def _is_plain(arguments: Arguments) -> bool:
+    """Whether this is LRR with l21 errors and ``A = X``, from a cold start. It has shortcuts."""
     extras = arguments.A, arguments.noise, arguments.affine, arguments.init, *arguments.terms.each
-    is_plain = arguments.model.run is lrr and not arguments.model.no_derivative
-    is_plain &= arguments.error is ERROR_NORMS["l21"] and all(x is None for x in extras)
-    # Many values of lam repay the whole factorisation of wide data.
-    is_wide = restricted.is_wide(*arguments.X.shape) and not (arguments.lam.ndim or is_factorised)
-    return is_plain and (is_wide or passes.is_long(*arguments.X.shape))
+    is_lrr = arguments.model.run is lrr and not arguments.model.no_derivative
+    return is_lrr and arguments.error is ERROR_NORMS["l21"] and all(x is None for x in extras)
+
+
+def _whole(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
+    run = _along_path if arguments.lam.ndim else _at_one_lam
+    return run(arguments, factors or factorised(arguments))
 
 
 @jax.custom_jvp
-def _shortcut_first(arguments: Arguments) -> Solution:
-    """The shortcut, and then the ADMM on the whole problem if that stalls or rounds too much."""
-    sol, is_unfinished = _shortcut(arguments)
+def _passes_first(arguments: Arguments) -> Solution:
+    """The passes, and then the ADMM from there if they stall or round too much."""
+    sol, is_unfinished = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
     return only_if(is_unfinished, partial(_finished, arguments), sol)
 
 
-@_shortcut_first.defjvp
-def _shortcut_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    """The derivative is the ADMM's, which the shortcut starts at its fixed point."""
-    sol, _ = _shortcut(*lax.stop_gradient(primals))
+@_passes_first.defjvp
+def _passes_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    """The derivative is the ADMM's, which the passes start at its fixed point."""
+    (given,) = lax.stop_gradient(primals)
+    sol, _ = passes.in_passes(given.X, given.lam, given.stop)
     return jax.jvp(lambda arguments: _finished(arguments, sol), primals, tangents)
-
-
-@jit
-def _shortcut(arguments: Arguments) -> tuple[Solution, Scalar]:
-    """Its solution, and whether the ADMM could do better and has steps left for that."""
-
-    def with_dictionary(A: Dictionary, stop: Stop) -> Solution:
-        smaller = dataclasses.replace(arguments, A=A, low=None, stop=stop)
-        return _at_one_lam(smaller, factorised(smaller))
-
-    X, lam, stop = arguments.X, arguments.lam, arguments.stop
-    if passes.is_long(*X.shape):
-        sol = passes.in_passes(X, lam, stop)
-    else:
-        sol = restricted.restricted(with_dictionary, X, stop)
-    is_final = sol.converged | (sol.status == int(Status.INVALID_INPUT))
-    return sol, ~is_final & (sol.iterations < stop.max_iter)
 
 
 def _finished(arguments: Arguments, sol: Solution) -> Solution:
     steps_left = jnp.maximum(arguments.stop.max_iter - sol.iterations, 1)
     stop = arguments.stop._replace(max_iter=steps_left)
-    arguments = dataclasses.replace(arguments, init=sol, stop=stop)
-    better = _at_one_lam(arguments, factorised(arguments))
+    better = _whole(dataclasses.replace(arguments, init=sol, stop=stop))
     return dataclasses.replace(better, iterations=sol.iterations + better.iterations)
 
 
 @jit
-def _path_of_shortcuts(arguments: Arguments) -> Solution:
+def _path_in_passes(arguments: Arguments) -> Solution:
     def at(lam: Scalar) -> Solution:
-        return _shortcut_first(dataclasses.replace(arguments, lam=lam))
+        return _passes_first(dataclasses.replace(arguments, lam=lam))
 
     return lax.map(at, arguments.lam)
+
+
+@jax.custom_jvp
+def _restricted_first(arguments: Arguments) -> Solution:
+    """The problem in a few directions, and the whole one if that is not certified."""
+    X, stop = arguments.X, arguments.stop
+    V, A, inner_stop, is_found = restricted.search(X, arguments.lam, stop)
+    if not is_traced(is_found) and not jax.device_get(is_found):  # The rest need not compile.
+        return _whole(arguments)
+    smaller = dataclasses.replace(arguments, A=A, low=None, stop=inner_stop)
+    sol, failed = restricted.certified(X, V, _whole(smaller), stop.tol)
+    return only_if(failed, lambda _: _whole(arguments), sol)
+
+
+_restricted_first.defjvp(partial(jax.jvp, _whole))
 
 
 def prepared(arguments: Arguments) -> Arguments:

@@ -6,12 +6,14 @@ from operator import attrgetter
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import divide, finite, unit
+from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._models import units
-from jaxlrr._solution import Solution
+from jaxlrr._solution import Solution, Status
 from jaxlrr._solver import variational
 from jaxlrr._solver.loop import Stop
 from jaxlrr._tracing import while_loop
@@ -51,17 +53,50 @@ class InMemory(NamedTuple):
         return while_loop(condition, body, state)
 
 
+def in_passes(X: Data, lam: Scalar, stop: Stop) -> tuple[Solution, Scalar]:
+    """LRR with l21 errors and ``A = X``, and whether the ADMM should go on. It has no derivative.
+
+    Each stage is a program of its own, so that a first call compiles it while the last one runs.
+    """
+    start = _start(X, lam, stop)
+    state, is_unfinished = _minimise(X, start, stop)
+    return _solution(X, start, state), is_unfinished
+
+
+class _Start(NamedTuple):
+    """The unit of the data, and in that unit ``lam``, the data's axes and the first ``Q``."""
+
+    unit: Scalar
+    lam: Scalar
+    axes: Axes
+    Q: Array
+    valid: Scalar
+
+
 @jit
-def in_passes(X: Data, lam: Scalar, stop: Stop) -> Solution:
-    """LRR with l21 errors and ``A = X``. It has no derivative."""
+def _start(X: Data, lam: Scalar, stop: Stop) -> _Start:
     size, is_finite = unit(X)
-    valid, lam = is_finite & jnp.isfinite(lam) & (lam > 0), lam * size
-    stop = stop._replace(max_iter=jnp.minimum(stop.max_iter, _STALLED)).only_if(valid)
-    axes, state = variational.minimise(InMemory(X, size), lam, stop)
+    valid = is_finite & jnp.isfinite(lam) & (lam > 0)
+    axes, Q = variational.start(InMemory(X, size), lam * size, stop.only_if(valid))
+    return _Start(size, lam * size, axes, Q, valid)
+
+
+@jit
+def _minimise(X: Data, start: _Start, stop: Stop) -> tuple[variational.State, Scalar]:
+    size, lam, axes, Q, valid = start
+    sooner = Stop(stop.tol, jnp.minimum(stop.max_iter, _STALLED)).only_if(valid)
+    state = variational.minimise(InMemory(X, size), axes, lam, Q, sooner)
+    has_steps = state.report.iterations < stop.only_if(valid).max_iter
+    return state, has_steps & (state.report.status != int(Status.CONVERGED))
+
+
+@jit
+def _solution(X: Data, start: _Start, state: variational.State) -> Solution:
+    size, lam, axes, _, valid = start
     rotation, m = variational.rotation_of(axes, state.structure), state.structure.m
     to_W = variational.factor_of(axes, state.structure) * jnp.sqrt(m)
 
-    def solution(X: Data) -> Solution:
+    def of_block(X: Data) -> Solution:
         Y, t, (yy, *_) = variational.multipliers(X / size, rotation, m, lam)
         V, dual = (X / size).T @ divide(axes.U, axes.s), rotation @ Y
         E, dual = dual * t, dual / (state.excess * jnp.maximum(1, jnp.sqrt(yy) / lam))
@@ -69,5 +104,5 @@ def in_passes(X: Data, lam: Scalar, stop: Stop) -> Solution:
         return units.in_units(sol, size, size, 1.0, lam, 0, valid)
 
     per_sample = attrgetter("V", "W", "E", "dual")
-    V, W, E, dual = blocks.mapped(lambda block: per_sample(solution(block)), X, axes=(0, 1, 1, 1))
-    return dataclasses.replace(solution(X[:, :1]), V=V, W=W, E=E, dual=dual)
+    V, W, E, dual = blocks.mapped(lambda block: per_sample(of_block(block)), X, axes=(0, 1, 1, 1))
+    return dataclasses.replace(of_block(X[:, :1]), V=V, W=W, E=E, dual=dual)

@@ -1,82 +1,146 @@
-"""LRR on wide data, with work that follows the rank of ``Z`` and not that of ``X``.
+"""LRR on large data, with work that follows the rank of ``Z`` and not that of ``X``.
 
 For orthonormal columns ``V``, the dictionary ``X V`` gives a feasible ``Z = V W`` from a small
 problem. Its dual point ``Y`` certifies the whole problem too, if ``G = X^T Y Y^T X`` has no
-eigenvalue above 1. The optimal ``Z`` lies in the leading eigenvectors of ``G``, so those are the
-next ``V``.
+eigenvalue above 1. The optimal ``Z`` lies in the leading eigenvectors of ``G``, so ``V`` is found
+by steps of the ADMM, in turn with power steps on ``G``. The gap is of second order in the error of
+``V``, and so that search can afford the rounding of Gram matrices.
 """
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import eps, finite, norm, peak, scattered
+from jaxlrr._compile import jit
+from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm, peak, scattered
 from jaxlrr._linalg.products import gram
-from jaxlrr._solution import Solution, Status
+from jaxlrr._models.columnwise import MU, Compressed
+from jaxlrr._solution import Solution
+from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
-from jaxlrr._tracing import varying_alike, while_loop
-from jaxlrr._types import Data, Scalar
+from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._tracing import only_if, varying_alike, while_loop
+from jaxlrr._types import Data, Dictionary, PerSample, Scalar
 
-# On fewer samples, the whole problem is quick enough.
-_LEAST = 1024
-# V has one column for this many samples.
-_SHARE = 5
-# With room for the rank, each round cuts the gap some thirty times. A first gap above this, or a
-# gain of less than that, shows that there is none.
-_FIRST_GAP, _GAIN = 0.02, 4
-_POWER_STEPS = 4
+# With fewer samples or features, the whole problem is about as quick.
+_LEAST = 600
+# The search carries this many directions for each one that it keeps, or it would converge slowly.
+_CARRIED = 5 / 3
+# Of the ADMM, for each power step.
+_STEPS = 3
+# A plain power step overshoots, since the error takes up some of each new direction.
+_DAMPING = 0.15
+# A round cuts the excess ten to thirty times. One that gains less than this ends the search.
+_GAIN = 3
+
+#: ``V -> X^T X V``.
+Product = Callable[[Array], Array]
 
 
-def is_wide(d: int, n: int) -> bool:
+class Subspace(NamedTuple):
+    """Where ``Z`` seems to lie."""
+
+    V: Array
+    A: Dictionary  # X V.
+    stop: Stop  # For the solve with that dictionary, which must leave room for the excess.
+    is_found: Scalar
+
+
+class _Round(NamedTuple):
+    """What one round of the search hands to the next."""
+
+    V: Array
+    T: Array  # The ADMM's variable, in the coordinates of V.
+    ridge: PerSample
+    excess: Scalar  # About ||X^T Y||_2 - 1, before the power step. Infinite if the rank outgrew V.
+    last_excess: Scalar
+
+
+def is_large(d: int, n: int) -> bool:
     """Whether d x n data is worth a try in few directions."""
-    return d >= n >= _LEAST
+    return min(d, n) >= _LEAST
 
 
-def restricted(solve: Callable[[Array, Stop], Solution], X: Data, stop: Stop) -> Solution:
-    """``solve(dictionary, stop)`` solves for ``X``. The status says if it sufficed."""
-    n, size = X.shape[1], peak(X)
+def width(rank: int) -> int:
+    """The number of columns of ``V``, for data that could have this rank."""
+    return int((_LEAST * rank) ** 0.5 / 4)
+
+
+@jit
+def search(X: Data, lam: Scalar, stop: Stop) -> Subspace:
+    """The span of ``Z``, closely enough for a gap of ``stop.tol``."""
+    (d, n), size, kept, tol = X.shape, peak(X), width(min(X.shape)), stop.tol
     scaled = finite(X / size)
+    product = gram(scaled.T).__matmul__ if d > n else lambda V: ((scaled @ V).T @ scaled).T
+    V = varying_alike((scattered(jnp.arange(n), int(_CARRIED * kept)).astype(X.dtype), X))[0]
+    V = lax.fori_loop(0, 2, lambda _, V: jnp.linalg.qr(product(V))[0], V)
+    squares = norm(scaled, 0) ** 2
 
-    def one_round(V: Array, steps: Scalar) -> tuple[Array, Solution]:
-        sol = solve(X @ V, Stop(stop.tol / 2, stop.max_iter - steps))
-        K = scaled.T @ finite(sol.dual * size)
-        better, largest = _leading(G := gram(K), V)
-        # The estimate is from below. Cholesky's method succeeds only if the bound holds.
-        bound = jnp.maximum(largest, 1) + stop.tol / 4
-        factor = lax.linalg.cholesky(jnp.eye(n, dtype=X.dtype) * bound - G, symmetrize_input=False)
-        excess = jnp.sqrt(jnp.where(jnp.isfinite(factor).all(), bound, jnp.maximum(norm(G), bound)))
-        # The products with X round too.
-        rounding = 4 * eps(X) * norm(scaled) * norm(sol.dual * size, 0).max()
-        gap = sol.gap + (1 - 1 / excess) + rounding
-        status = jnp.where(sol.converged & ~(gap <= stop.tol), int(Status.MAX_ITER), sol.status)
-        report = {"gap": gap, "iterations": steps + sol.iterations, "status": status}
-        return better, dataclasses.replace(sol, V=V @ sol.V, dual=sol.dual / excess, **report)
+    def unfinished(state: _Round) -> Scalar:
+        return (state.excess > tol) & (state.excess < state.last_excess / _GAIN)
 
-    def unfinished(state: tuple) -> Array:
-        """The goal for the last round's gap is infinite before the first."""
-        _, sol, goal = state
-        has_steps = (sol.status == int(Status.MAX_ITER)) & (sol.iterations < stop.max_iter)
-        return jnp.isinf(goal) | (has_steps & (sol.gap < goal))
+    def one_round(state: _Round) -> _Round:
+        return _improved(state, product, squares, lam * size, kept)
 
-    def again(state: tuple) -> tuple:
-        V, sol, goal = state
-        goal = jnp.where(jnp.isinf(goal), _FIRST_GAP, sol.gap / _GAIN)
-        return *one_round(V, sol.iterations), goal
-
-    V = _leading(gram(scaled.T), scattered(jnp.arange(n), n // _SHARE).astype(X.dtype))[0]
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, V, jnp.int32(0))[1])
-    sol = while_loop(unfinished, again, (V, nothing, jnp.full_like(stop.tol, jnp.inf)))[1]
-    more = (0, 0), (0, n - len(sol.W))  # The factors have the same shape, whichever method ends.
-    V, W, AV = jnp.pad(sol.V, more), jnp.pad(sol.W, more[::-1]), jnp.pad(sol.AV, more)
-    return dataclasses.replace(sol, V=V, W=W, AV=AV)
+    zero = jnp.zeros_like(V.T)
+    start = _Round(V, zero, zero[0], jnp.full_like(tol, 10), jnp.full_like(tol, jnp.inf))
+    found = while_loop(unfinished, one_round, start)
+    V, is_found = found.V[:, :kept], found.excess <= tol
+    return Subspace(V, X @ V, Stop(tol / 2, stop.max_iter).only_if(is_found), is_found)
 
 
-def _leading(G: Array, V: Array) -> tuple[Array, Scalar]:
-    """Nearly the leading eigenvectors of ``G``, by power steps from ``V``, and the top value."""
-    V = lax.fori_loop(
-        0, _POWER_STEPS, lambda _, V: jnp.linalg.qr(G @ V)[0], varying_alike((V, G))[0]
-    )
-    return V, jnp.linalg.eigvalsh(finite(V.T @ G @ V))[-1]
+def _improved(
+    state: _Round, product: Product, squares: PerSample, lam: Scalar, kept: int
+) -> _Round:
+    """Steps of the ADMM within ``V``, then a power step. The samples' lengths are ``squares``."""
+    # The dictionary is X V = U S R^T, and C = U^T X.
+    image = product(state.V)
+    values, R = jnp.linalg.eigh(finite(state.V.T @ image))
+    s = jnp.sqrt(jnp.where(values > 8 * eps(R) * values[-1], values, 0))
+    V, C = state.V @ R, (image @ divide(R, s)).T
+    rest = jnp.sqrt(jnp.maximum(squares - norm(C, 0) ** 2, 8 * eps(C) * squares))
+    splitting = Compressed.of(C, rest, s, lam, ERROR_NORMS["l21"])
+    mu = jnp.full(1, MU, C.dtype)
+    iterate = admm.plain_steps(splitting, (R.T @ state.T,), mu, state.ridge, _STEPS)
+
+    # The columns of Y are U y + (x - U c) / ridge. Q holds the singular vectors of S y.
+    ridge, Q = iterate.first.ridge, iterate.vectors[:, ::-1]
+    y = splitting.multiplier(iterate.T, mu, ridge)[:-1]
+    H = y.T @ (s[:, None] * Q)
+    weighted = divide(H, ridge[:, None])
+    GV = product(weighted) + C.T @ (y @ H - C @ weighted)
+
+    # Within V, the eigenvalues of G will be those of the second step's multiplier.
+    roots = MU * norm(Q.T @ admm.reflected(iterate.T, iterate.first)[0], 1)
+    outside = GV - V @ (V.T @ GV)
+    excess = gram_excess(jnp.diag(jnp.minimum(roots, 1) ** 4) + gram(outside.T)) - 1
+    excess = jnp.where(roots[kept] < 1, excess, jnp.inf)
+    better = jnp.linalg.qr(finite(GV + _DAMPING * V @ Q))[0]
+    return _Round(better, (better.T @ V) @ admm.relaxed(iterate)[0], ridge, excess, state.excess)
+
+
+@jit
+def certified(X: Data, V: Array, sol: Solution, tol: Scalar) -> tuple[Solution, Scalar]:
+    """The whole problem's solution from that with the dictionary ``X V``, and whether it failed."""
+    size = peak(X)
+    # The products with X round, and so does a QR decomposition along its rows.
+    rounding = 4 * eps(X) * norm(X / size) * norm(sol.dual * size, 0).max()
+    rounding *= max(X.shape[1] / len(X), 1) ** 0.5
+    excess = 1 + 0.9 * (tol - sol.gap - rounding)
+    is_possible = sol.converged & (excess > 1)
+    failed = only_if(is_possible, lambda _: _exceeds(X, sol.dual, excess), jnp.array(True))
+
+    more = (0, 0), (0, min(X.shape) - len(sol.W))  # To the shapes that the whole problem has.
+    V, W, AV = jnp.pad(V @ sol.V, more), jnp.pad(sol.W, more[::-1]), jnp.pad(sol.AV, more)
+    gap = sol.gap + rounding + (excess - 1)
+    return dataclasses.replace(sol, V=V, W=W, AV=AV, dual=sol.dual / excess, gap=gap), failed
+
+
+def _exceeds(X: Data, Y: Data, bound: Scalar) -> Scalar:
+    """Whether ``||X^T Y||_2`` may be above ``bound``. If it is, Cholesky's method fails."""
+    R = X.T if len(X) >= X.shape[1] else jnp.linalg.qr(finite(X).T, mode="r")
+    slack = (bound**2 - 32 * eps(X)) * jnp.eye(len(R), dtype=X.dtype) - gram(R @ Y)
+    return ~jnp.isfinite(lax.linalg.cholesky(slack, symmetrize_input=False)).all()

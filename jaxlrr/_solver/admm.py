@@ -102,14 +102,19 @@ def residual(iterate: Iterate) -> Blocks:
 def init(splitting: Splitting, start: Start) -> State:
     """The state before the first step. Its iterate is zero, so no step is compiled for it."""
     T, mu, ridge, memory = start
-    shapes = jax.eval_shape(partial(both_steps, splitting), T, mu, ridge)
-    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-    iterate = zero._replace(first=zero.first._replace(ridge=ridge))
+    iterate = _blank(splitting, T, mu, ridge)
     review = first_review(T, splitting.multipliers_drift) if splitting.has_many_scales else None
     ends = (1 / _MU_RANGE, _MU_RANGE) if splitting.is_convex else (1 / 4, 1 / eps(mu))
     mu_range = jnp.stack([mu * end for end in ends])
     history, certificate = anderson.begin(T, memory), Certificate.unknown(mu.dtype)
     return State(iterate, history, mu, mu_range, review, certificate)
+
+
+def _blank(splitting: Splitting, T: Blocks, mu: Array, ridge: Any) -> Iterate:
+    """An iterate of zeros, but for its ``ridge``."""
+    shapes = jax.eval_shape(partial(both_steps, splitting), T, mu, ridge)
+    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    return zero._replace(first=zero.first._replace(ridge=ridge))
 
 
 def at_start(splitting: Splitting, state: State) -> Iterate:
@@ -147,6 +152,16 @@ def result(splitting: Splitting, stop: Stop, run: Run) -> tuple[Point, Report]:
         status = unless_imprecise(status, certificate.gap, stop.tol)
     report = Report(certificate.objective, certificate.gap, run.steps, status)
     return solution_of(splitting, run.state.iterate, certificate), report
+
+
+def plain_steps(splitting: Splitting, T: Blocks, mu: Array, ridge: Any, count: int) -> Iterate:
+    """The last of ``count`` steps with no acceleration and no gap: a far smaller program."""
+
+    def one_step(_: int, state: tuple[Blocks, Iterate]) -> tuple[Blocks, Iterate]:
+        iterate = both_steps(splitting, state[0], mu, state[1].first.ridge)
+        return relaxed(iterate), iterate
+
+    return lax.fori_loop(0, count, one_step, varying_alike((T, _blank(splitting, T, mu, ridge))))[1]
 
 
 def steps_in_basis(splitting: Any, T: Blocks, mu: Array, last: Iterate, count: int) -> Blocks:

@@ -44,6 +44,8 @@ _PATIENCE = 12
 _MANY, _SHARE = 512, 5
 # ...unless the guess gives one of the others more weight than this.
 _FAINT = 1e-3
+# They only improve the start, so there are at most this many of them.
+_STRONG_PASSES = 12
 
 
 class Columns(Protocol):
@@ -82,8 +84,8 @@ class State(NamedTuple):
     saw_zero: Scalar  # Whether some pass was at Q = 0.
 
 
-def minimise(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, State]:
-    """Find the data's axes, and then pass over it until the gap is within ``stop.tol``."""
+def start(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, Array]:
+    """The data's axes, and a ``Q`` to start from."""
 
     def refine(state: tuple[Axes, int]) -> tuple[Axes, int]:
         U, count = state[0].U, state[1]
@@ -93,9 +95,14 @@ def minimise(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, State]:
     axes, _ = columns.repeat(lambda x: x[0].is_rough & (x[1] < _GRAM_PASSES), refine, (guess, 0))
     Q = columns.estimate(_diagonal_guess, axes, lam)
     if len(Q) >= _MANY:
-        U, fewer, start, sooner = _strong_part(axes, Q, stop)
-        Q = _in_corner(Q, _passes(columns, (_strong_sums, U), fewer, lam, start, sooner))
-    return axes, _passes(columns, (_sums,), axes, lam, Q, stop)
+        U, fewer, corner, sooner = _strong_part(axes, Q, stop)
+        Q = _in_corner(Q, _passes(columns, (_strong_sums, U), fewer, lam, corner, sooner))
+    return axes, Q
+
+
+def minimise(columns: Columns, axes: Axes, lam: Scalar, Q: Array, stop: Stop) -> State:
+    """Pass over the data, starting from ``Q``, until the gap is within ``stop.tol``."""
+    return _passes(columns, (_sums,), axes, lam, Q, stop)
 
 
 def _passes(columns: Columns, sums: tuple, axes: Axes, lam: Scalar, Q: Array, stop: Stop) -> State:
@@ -193,7 +200,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
 
 @jit_unoptimised
 def _plain_gram(sample: Data, weight: Scalar) -> Array:
-    return sample @ sample.T * weight
+    return gram(sample) * weight
 
 
 @jit
@@ -219,7 +226,7 @@ def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, 
     s = jnp.append(axes.s[:count], eps(Q) * axes.s[0])
     fewer = Axes(jnp.eye(count + 1, dtype=s.dtype), s, jnp.zeros_like(s), axes.is_rough)
     has_room = Q[count:].max() < _FAINT
-    stop = Stop(stop.tol, jnp.minimum(stop.max_iter, _PATIENCE)).only_if(has_room)
+    stop = Stop(stop.tol, jnp.minimum(stop.max_iter, _STRONG_PASSES)).only_if(has_room)
     return axes.U[:, :count], fewer, jnp.pad(Q[:count, :count], (0, 1)), stop
 
 

@@ -9,7 +9,7 @@ from jaxlrr._solver.loop import Stop
 
 PROGRAMS = {
     "solve": lambda X, lam: jaxlrr.solve(X, lam).Z,
-    "passes": lambda X, lam: in_passes(X, lam, Stop(lam, 9)).E,
+    "passes": lambda X, lam: in_passes(X, lam, Stop(lam, 9))[0].E,
     "cluster": lambda X, lam: jaxlrr.cluster(X, 3, lam).labels,
     "search": lambda X, lam: jaxlrr.cluster(X, 3, outliers="auto").labels,
     "gradient": jax.grad(lambda X, lam: jaxlrr.relaxed_affinity(X, lam).sum(), (0, 1)),

@@ -27,7 +27,7 @@ def by_admm(X, lam, init):
 
 def test_the_passes_reach_the_optimum_of_cvxpy():
     small = subspaces(noise=0.1, outliers=2)[0]
-    sol = in_passes(small, np.float64(0.5), Stop(np.float64(1e-7), np.int32(24)))
+    sol = in_passes(small, np.float64(0.5), Stop(np.float64(1e-7), np.int32(24)))[0]
     optimum, Z = cvx_lrr(small, 0.5)
     assert sol.converged
     assert float(sol.objective) == pytest.approx(optimum, rel=1e-6)
@@ -54,8 +54,12 @@ def test_passes_on_the_strong_axes_leave_few_for_all_of_them(rank, lam, has_room
     def passes(many):
         monkeypatch.setattr(variational, "_MANY", many)
         stop = Stop(jnp.array(1e-4), jnp.int32(24))
-        solve = precise(lambda X: variational.minimise(InMemory(X, 1.0), jnp.array(lam), stop))
-        return jax.jit(solve)(data)[1].report
+
+        def solve(X):
+            axes, Q = variational.start(InMemory(X, 1.0), jnp.array(lam), stop)
+            return variational.minimise(InMemory(X, 1.0), axes, jnp.array(lam), Q, stop)
+
+        return jax.jit(precise(solve))(data).report
 
     quick, plain = passes(60), passes(61)
     assert quick.status == plain.status == int(Status.CONVERGED)
@@ -80,7 +84,8 @@ def test_the_ends_of_the_range_have_exact_zeros():
 
 def test_a_lam_whose_square_underflows_is_not_certified():
     stop = Stop(np.float32(1e-4), np.int32(1000))
-    assert in_passes(X.astype(np.float32), np.float32(1e-30), stop).status == int(Status.IMPRECISE)
+    sol, _ = in_passes(X.astype(np.float32), np.float32(1e-30), stop)
+    assert sol.status == int(Status.IMPRECISE)
 
 
 def test_max_iter_counts_passes():
@@ -92,7 +97,9 @@ def test_max_iter_counts_passes():
 def test_the_admm_finishes_what_rounding_stops():
     data = (X * np.geomspace(1, 1e-6, len(X))[:, None]).astype(np.float32) + np.float32(1)
     lam, stop = np.float32(300), Stop(np.float32(1e-4), np.int32(1000))
-    assert not in_passes(data, lam, stop).converged
+    stalled, is_unfinished = in_passes(data, lam, stop)
+    assert is_unfinished
+    assert not stalled.converged
     sol = jaxlrr.solve(data, lam)
     assert sol.converged
     close(sol.objective, jaxlrr.solve(data.astype(float), 300).objective, 1e-4)
