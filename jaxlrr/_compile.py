@@ -37,7 +37,7 @@ def jit(function: Callable[P, T], optimise_from: int = _SMALL) -> Callable[P, T]
 
     @functools.cache
     def jitted(options: tuple[tuple[str, Any], ...]) -> Callable[P, T]:
-        static = inspect.getfullargspec(function).kwonlyargs
+        static = inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs
         return jax.jit(function, static_argnames=static, compiler_options=dict(options))
 
     @precise

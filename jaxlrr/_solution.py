@@ -72,7 +72,7 @@ class Solution:
 
     Attributes:
         V: m x r. Orthonormal columns that span the rows of ``A``, then zero columns. On large
-            wide data, they may span only the part that ``Z`` needs.
+            data, they may span only the part that ``Z`` needs.
         W: r x n. The coordinates of ``Z`` in ``V``.
         AV: d x r. The product ``A @ V``.
         E: d x n. The error. With a mask, ``corrected + E = X`` in the observed entries.

@@ -16,11 +16,14 @@ from tqdm import tqdm
 import jaxlrr
 from experiments.benchmarks import errors
 from experiments.common import motion_sequences, table
+from jaxlrr._models import restricted
 
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
 #: These are solved in passes.
 LONG = (12, 9000), (24, 12_000)
+#: These are first solved in a few directions.
+LARGE = (600, 900), (900, 600)
 KINDS = "plain", "conditioned", "features", "samples", "offset", "duplicates", "spikes", "clean"
 SETTINGS = [
     {"error": error, **extra}
@@ -155,6 +158,8 @@ def check(problem: Problem) -> dict[str, bool]:
         "converged inside": problem.inside and converged,
         "imprecise inside": problem.inside and int(sol.status) == jaxlrr.Status.IMPRECISE,
     }
+    if restricted.is_large(*problem.X.shape):
+        outcome["restricted"] = not np.any(sol.V[:, restricted.width(len(sol.W)) :])
     if problem.X.shape in LONG:  # No other method finishes for fit, so it shows the passes alone.
         with jax.enable_x64(False):
             model = jax.device_get(jaxlrr.fit(problem.X, problem.lam))
@@ -190,12 +195,12 @@ def main() -> None:
     parser.add_argument("--motions", action="store_true", help="check Hopkins155 instead")
     parser.add_argument("--terms", action="store_true", help="check the other errors instead")
     parser.add_argument("--long", action="store_true", help="check the solver for long data")
+    parser.add_argument("--large", action="store_true", help="check that for large data")
     arguments = parser.parse_args()
-    settings = TERMS if arguments.terms else SETTINGS[:1] if arguments.long else SETTINGS
+    shapes = LONG if arguments.long else LARGE if arguments.large else SHAPES
+    settings = TERMS if arguments.terms else SETTINGS if shapes == SHAPES else SETTINGS[:1]
     seeds = range(arguments.first, arguments.first + arguments.count)
-    problems = (
-        generate(seed, LONG if arguments.long else SHAPES, settings) for seed in tqdm(seeds)
-    )
+    problems = (generate(seed, shapes, settings) for seed in tqdm(seeds))
     counts = tally(motions() if arguments.motions else problems)
     rows = [[group, *count.values()] for group, count in sorted(counts.items())]
     table("Float32 against float64", ["", *counts["all"]], rows)

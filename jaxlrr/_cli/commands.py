@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # Tracing sets off the collector, which need not look at the modules.
         gc.freeze()
         gc.set_threshold(50_000)
+        # Left to spin after each decomposition, OpenBLAS's idle threads would slow XLA's.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "17")
     try:
         with (
             cache.compiled_programs(arguments.cache),

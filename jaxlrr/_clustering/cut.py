@@ -9,7 +9,7 @@ from jax import Array
 from jaxlrr._clustering.eigenvectors import Spectrum
 from jaxlrr._clustering.kmeans import kmeans, lloyd, nearest_centre
 from jaxlrr._clustering.seeds import merged_centres, pivoted_labels
-from jaxlrr._compile import jit
+from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg.basics import divide, eps, norm
 from jaxlrr._tracing import bucket
 
@@ -47,6 +47,10 @@ def seeded_cut(spectrum: Spectrum, k: Array, count: Array, *, embedding: str) ->
     centres, k = merged_centres(embedded, seeds, k)
     centres = lloyd(embedded, jnp.any(embedded, 1).astype(vectors.dtype), centres, k)
     return Cut(nearest_centre(embedded, centres, k), embedded, centres, k)
+
+
+#: The same, for a shape that is cut only once.
+seeded_cut_once = jit_unoptimised(seeded_cut)
 
 
 def points(vectors: Array, degrees: Array, embedding: str) -> Array:

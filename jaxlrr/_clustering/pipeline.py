@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxlrr._clustering import segment
 from jaxlrr._clustering.count import count_subspaces
-from jaxlrr._clustering.cut import seeded_cut, width_for
+from jaxlrr._clustering.cut import seeded_cut, seeded_cut_once, width_for
 from jaxlrr._clustering.embedding import Factors
 from jaxlrr._clustering.features import features_of, fitted, is_kind
 from jaxlrr._clustering.fit import Scaling, in_callers_units, on_features
@@ -101,7 +101,9 @@ def run(
         shape, nodes, signed = plan.shape(max_k), samples.nodes, ~is_kind(features, "linear")
         cosines = segment.node_cosines(Z, embedded, nodes, signed)
         leading = spectrum(cosines, choice.neighbours, choice.eigenvectors, shape=shape)
-        cut = seeded_cut(leading, k, choice.eigenvectors, embedding=plan.embedding)
+        was_searched = choose_lam and len(nodes) == len(samples.searched)  # Then it is compiled.
+        cut_by = seeded_cut if was_searched else seeded_cut_once
+        cut = cut_by(leading, k, choice.eigenvectors, embedding=plan.embedding)
         labels = segment.all_labels(Z, embedded, nodes, cut, choice.neighbours, signed, shape=shape)
     progress("Labelling", 1, 1)
     results = labels, k, embedded.scores, embedded.threshold, embedded.status

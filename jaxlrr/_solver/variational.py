@@ -44,7 +44,7 @@ _PATIENCE = 12
 _MANY, _SHARE = 512, 5
 # ...unless the guess gives one of the others more weight than this.
 _FAINT = 1e-3
-# They only improve the start, so there are at most this many of them.
+# They only improve the start, so they stop a little short of tol, or after this many.
 _STRONG_PASSES = 12
 
 
@@ -226,7 +226,7 @@ def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, 
     s = jnp.append(axes.s[:count], eps(Q) * axes.s[0])
     fewer = Axes(jnp.eye(count + 1, dtype=s.dtype), s, jnp.zeros_like(s), axes.is_rough)
     has_room = Q[count:].max() < _FAINT
-    stop = Stop(stop.tol, jnp.minimum(stop.max_iter, _STRONG_PASSES)).only_if(has_room)
+    stop = Stop(4 * stop.tol, jnp.minimum(stop.max_iter, _STRONG_PASSES)).only_if(has_room)
     return axes.U[:, :count], fewer, jnp.pad(Q[:count, :count], (0, 1)), stop
 
 

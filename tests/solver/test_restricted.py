@@ -1,4 +1,4 @@
-"""Wide data is first solved in a few directions. The ADMM on all of them is the oracle."""
+"""Large data is first solved in a few directions. The ADMM on all of them is the oracle."""
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +7,14 @@ import pytest
 
 import jaxlrr
 from experiments.benchmarks import soak
+from jaxlrr._clustering.embedding import weighted_axes
 from jaxlrr._models import restricted
+from jaxlrr._tracing import precise
 from tests.oracles import close, subspaces
 
-# No other test has this shape, so no program for it is compiled without the lower limit.
-X = subspaces(d=600, each=20, noise=0.3)[0]
+# No other test has these shapes, so no program for them is compiled without the lower limit.
+TALL = subspaces(d=600, each=20, noise=0.3)[0]
+WIDE = subspaces(d=60, each=200, noise=0.3)[0]
 
 
 @pytest.fixture(autouse=True)
@@ -19,21 +22,58 @@ def _from_few_samples(monkeypatch):
     monkeypatch.setattr(restricted, "_LEAST", 60)
 
 
-@pytest.mark.parametrize(("lam", "has_room"), [(0.3, True), (3.0, False)])
-def test_it_reaches_the_optimum_with_or_without_room_for_the_rank(lam, has_room):
+def whole(X, lam, like):
+    return jaxlrr.solve(X, lam, init=jax.tree.map(jnp.zeros_like, like))
+
+
+@pytest.mark.parametrize(("X", "lam", "rank"), [(TALL, 0.3, 15), (TALL, 3, 60), (WIDE, 0.05, 15)])
+def test_it_reaches_the_optimum_with_or_without_room_for_the_rank(X, lam, rank):
     sol = jaxlrr.solve(X, lam)
-    whole = jaxlrr.solve(X, lam, init=jax.tree.map(jnp.zeros_like, sol))
+    other = whole(X, lam, sol)
     assert sol.converged
-    assert np.any(sol.V, 0).sum() == (12 if has_room else 60)
-    assert abs(sol.objective / whole.objective - 1) <= sol.gap + whole.gap
-    close(sol.Z, whole.Z, 1e-2)
+    assert np.any(sol.V, 0).sum() == rank
+    assert abs(sol.objective / other.objective - 1) <= sol.gap + other.gap
+    close(sol.Z, other.Z, 1e-2)
     close(sol.corrected + sol.E, X, 1e-9)
     assert np.linalg.norm(X.T @ sol.dual, 2) <= 1 + 1e-12
+    assert 1 - np.sum(X * sol.dual) / sol.objective <= sol.gap
+
+
+def test_the_best_solution_in_the_wrong_directions_is_not_certified():
+    V = np.linalg.svd(TALL)[2][1:16].T  # Without the strongest.
+    sol = jaxlrr.solve(TALL, 0.3, dictionary=TALL @ V, tol=1e-7)
+    assert sol.converged
+    assert restricted.certified(TALL, V, sol, np.float64(1e-6))[1]
+
+
+def test_the_embedding_of_a_restricted_solution():
+    W = np.asarray(jaxlrr.solve(TALL, 0.3).W)
+    for rows in (W, W[::-1]):  # The second has no zero rows to leave out.
+        P = jax.jit(precise(weighted_axes))(rows)
+        close(P @ P.T @ P @ P.T, rows @ rows.T, 1e-7)
+
+
+@pytest.mark.slow
+def test_each_lane_of_a_vmap_takes_its_own_route():
+    lams = np.array([1e-3, 0.3, 3, np.nan])
+    sols = jax.jit(jax.vmap(jaxlrr.solve, (None, 0)))(TALL, lams)
+    assert sols.converged.tolist() == [True, True, True, False]
+    assert sols.status[3] == int(jaxlrr.Status.INVALID_INPUT)
+    assert not np.any(sols.W[0])
+    assert np.any(sols.V[1:3], 1).sum(1).tolist() == [15, 60]
+    close(sols.objective[1:3], [jaxlrr.solve(TALL, lam).objective for lam in lams[1:3]], 1e-6)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_lam_is_the_size_of_the_error():
+    slope = jax.grad(lambda lam: jaxlrr.solve(TALL, lam).objective)(0.3)
+    close(slope, np.linalg.norm(jaxlrr.solve(TALL, 0.3).E, axis=0).sum(), 1e-3)
 
 
 @pytest.mark.slow
 def test_a_slice_of_the_soak():
-    problems = (soak.generate(seed, [X.shape], soak.SETTINGS[:1]) for seed in range(24))
-    counts = soak.tally(problems)["all"]
+    shapes = TALL.shape, WIDE.shape
+    counts = soak.tally(soak.generate(seed, shapes, soak.SETTINGS[:1]) for seed in range(24))["all"]
     assert counts["false"] == 0
     assert counts["converged inside"] >= 0.85 * counts["inside"] > 0
+    assert counts["restricted"] > 0
