@@ -68,7 +68,7 @@ def distances(
             return total + (block.T * (i * _BLOCK + jnp.arange(_BLOCK) < count)) @ block
 
         zero = jnp.zeros_like(rows, shape=identity.shape)
-        return lax.fori_loop(0, -(-count // _BLOCK), add_block, zero)
+        return lax.fori_loop(jnp.zeros_like(count), -(-count // _BLOCK), add_block, zero)
 
     def add(cluster: Array, table: Array) -> Array:
         members = labels == cluster

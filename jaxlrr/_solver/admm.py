@@ -159,7 +159,7 @@ def plain_steps(splitting: Splitting, T: Blocks, mu: Array, ridge: Any, count: i
 
     def one_step(_: int, state: tuple[Blocks, Iterate]) -> tuple[Blocks, Iterate]:
         iterate = both_steps(splitting, state[0], mu, state[1].first.ridge)
-        return relaxed(iterate), iterate
+        return varying_alike((relaxed(iterate), iterate))
 
     return lax.fori_loop(0, count, one_step, varying_alike((T, _blank(splitting, T, mu, ridge))))[1]
 

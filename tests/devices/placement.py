@@ -8,6 +8,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxlrr
 from jaxlrr._inputs import padding
+from jaxlrr._models import restricted
 
 jax.config.update("jax_num_cpu_devices", 2)
 MESH = jax.make_mesh((2,), ("x",))  # Explicit since JAX 0.9, and automatic before.
@@ -84,9 +85,22 @@ def input_on_the_second_device():
     assert result.solution.E.shape == X.shape
 
 
+def large_data_with_sharded_columns():
+    restricted._LEAST = 40  # No other data here is as large.
+    data = np.asarray(jaxlrr.datasets.union_of_subspaces(k=2, subspace_dim=2, ambient_dim=40, noise=0.1).X)
+    sol = jaxlrr.solve(put(data, None, "x"), 0.1)
+    assert np.any(np.asarray(sol.V), 0).sum() == restricted.width(40)
+    assert sol.E.sharding.spec == P(None, "x")
+    close(sol.Z, jaxlrr.solve(data, 0.1).Z)
+    grid = jax.vmap(lambda lam: jaxlrr.solve(data, lam).objective)
+    run = jax.shard_map(grid, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    close(np.asarray(jax.jit(run)(put(LAMS, "x")))[0] / sol.objective, 1)
+
+
 if __name__ == "__main__":
     square_data_with_sharded_columns()
     sharded_batches_and_grids()
     gradients_and_clusters_inside_shard_map()
     input_on_the_second_device()
+    large_data_with_sharded_columns()
     print("ok")

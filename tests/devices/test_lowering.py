@@ -1,6 +1,7 @@
 """The float32 programs are fit for accelerators, even with float64 enabled."""
 
 import jax
+import jax.numpy as jnp
 import pytest
 
 import jaxlrr
@@ -10,6 +11,7 @@ from jaxlrr._solver.loop import Stop
 PROGRAMS = {
     "solve": lambda X, lam: jaxlrr.solve(X, lam).Z,
     "passes": lambda X, lam: in_passes(X, lam, Stop(lam, 9))[0].E,
+    "restricted": lambda X, lam: jaxlrr.solve(jnp.tile(X, (60, 21)), lam).E,
     "cluster": lambda X, lam: jaxlrr.cluster(X, 3, lam).labels,
     "search": lambda X, lam: jaxlrr.cluster(X, 3, outliers="auto").labels,
     "gradient": jax.grad(lambda X, lam: jaxlrr.relaxed_affinity(X, lam).sum(), (0, 1)),
