@@ -8,7 +8,8 @@ from jax import lax
 
 from jaxlrr._compile import jit
 from jaxlrr._inputs import checks, placed
-from jaxlrr._linalg.basics import divide, eps, finite
+from jaxlrr._linalg.basics import divide, eps
+from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 
 __all__ = ["normalized_cut", "pairwise"]
@@ -60,5 +61,5 @@ def _normalized_cut(W: Affinity, *, k: int) -> Scalar:
     scale = jnp.where(degrees == 0, 0, lax.rsqrt(jnp.where(degrees == 0, 1, degrees)))
     normalised = scale[:, None] * W * scale
     # The eigenvectors minimise the cut, so they may be held constant (Danskin's theorem).
-    F = jnp.linalg.eigh(finite(lax.stop_gradient(normalised)))[1][:, -k:]
+    F = eigh(lax.stop_gradient(normalised + normalised.T))[1][:, -k:]
     return k - jnp.sum(F * (normalised @ F))

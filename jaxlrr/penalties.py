@@ -17,7 +17,8 @@ from jax import Array, lax
 from jaxlrr._api.penalty import MAX_ENTRIES, Penalty
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._inputs import checks
-from jaxlrr._linalg.basics import divide, finite, root
+from jaxlrr._linalg.basics import divide, root
+from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._solver.norms import shrink_entries
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import AffinityLike, Numbers, Scalar, ScalarLike
@@ -221,7 +222,7 @@ def _truncated_nuclear_prox(s: Array, t: Scalar, r: Array) -> Array:
 def _decomposed(L: Array) -> tuple[Array, Array, Array]:
     """The symmetric part and its eigenpairs. The values are NaN if ``L`` is no Laplacian."""
     symmetric = (L + L.T) / 2
-    values, vectors = jnp.linalg.eigh(finite(lax.stop_gradient(symmetric)))
+    values, vectors = eigh(lax.stop_gradient(symmetric))
     slack = 1e-4 * jnp.abs(values).max()
     valid = (values[0] >= -slack) & (jnp.abs(L - L.T).max() <= slack)
     return symmetric, jnp.where(valid, jnp.maximum(values, 0), jnp.nan), vectors

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxlrr._clustering.embedding import kernel
 from jaxlrr._clustering.kmeans import spread
 from jaxlrr._linalg.basics import divide, eps, finite
+from jaxlrr._linalg.decompositions import eigh
 
 #: Past this many samples the affinity is taken only to landmarks, and is never n x n.
 MAX_DENSE = 2048
@@ -35,7 +36,7 @@ def dense_spectrum(W: Array, width: int) -> Spectrum:
     scale = inverse_root(degrees)
     # An isolated sample gets the least eigenvalue there is, so that it makes no cluster.
     normalised = scale[:, None] * W * scale - jnp.diag(scale == 0)
-    values, vectors = jnp.linalg.eigh(normalised)
+    values, vectors = eigh((normalised + normalised.T) / 2)
     return Spectrum(values[::-1], _leading(vectors, width) * (scale > 0)[:, None], degrees)
 
 
@@ -56,7 +57,7 @@ def embedded_spectrum(
     C = jax.vmap(lambda i: _affinities(rows, power, i, landmarks))(fitted)
     scale = inverse_root(C.sum(1))[:, None]
     normalised = scale * C * inverse_root(C.sum(0))
-    squares, right = jnp.linalg.eigh(normalised.T @ normalised)
+    squares, right = eigh(normalised.T @ normalised)
     # The left singular vectors, over the singular values that the last product multiplies in.
     guess = scale * (normalised @ _leading(divide(right, squares), width))
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg import blocks
-from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_two, unit
+from jaxlrr._linalg.basics import divide, lengths, norm, peak, power_of_two, unit
+from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.matrix_functions import gram_function
 from jaxlrr._linalg.products import gram
 from jaxlrr._models import passes, restricted
@@ -90,7 +91,7 @@ def weighted_axes(W: Coordinates, exponent: float = 0.25) -> Array:
     def of_rows(count: int) -> Array:
         top = lax.stop_gradient(W[:count])
         size = power_of_two(lengths(top).max())
-        Q = jnp.linalg.eigh(finite(blocks.summed(lambda block: gram(block / size), top)))[1]
+        Q = eigh(blocks.summed(lambda block: gram(block / size), top))[1]
         # Read off the rotated rows, zero does not become the square root of eps.
         squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, top)
         P = weighted(Q, squares, exponent) * size ** (2 * exponent)

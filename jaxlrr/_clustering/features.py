@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, eps, finite, lengths
+from jaxlrr._linalg.decompositions import cholesky, lower_inverse
 from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import Data, PerSample, Scalar
 
@@ -118,9 +119,7 @@ def _kernel(X: Data, centre: Array, present: PerSample, drawn: Array) -> Kernel:
     landmarks, used = finite(scale * centred[:, spread]), present[spread]
     identity = jnp.eye(len(index), dtype=X.dtype)
     K = _gaussian(landmarks, landmarks) * used * used[:, None] + _JITTER * identity
-    L = lax.linalg.cholesky(K, symmetrize_input=False)
-    inverse_root = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
-    return Kernel(scale, landmarks, inverse_root * used)
+    return Kernel(scale, landmarks, lower_inverse(cholesky(K)) * used)
 
 
 def _gaussian(A: Array, B: Array) -> Array:

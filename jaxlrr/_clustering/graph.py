@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxlrr._clustering.eigenvectors import Spectrum, inverse_root
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm, scattered
+from jaxlrr._linalg.decompositions import eigh, qr
 from jaxlrr._tracing import varying_alike, while_loop
 
 # Samples whose cosine is this close to 1 are one node: a clique of copies is no cluster.
@@ -132,9 +133,9 @@ def _leading(
             return last, jnp.where(i == 0, image, 2 * image - before)
 
         filtered = lax.fori_loop(jnp.zeros_like(degree), degree, raise_degree, (vectors, vectors))
-        Q = jnp.linalg.qr(filtered[1])[0]
+        Q = qr(filtered[1])[0]
         image = product(Q)
-        values, rotation = (x[..., ::-1] for x in jnp.linalg.eigh(finite(Q.T @ image)))
+        values, rotation = (x[..., ::-1] for x in eigh(Q.T @ image))
         vectors = Q @ rotation
         residuals = norm(image @ rotation - vectors * values, 0)
         loose = residuals > _SETTLED * (values - values[-1]) + 1e-4

@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, finite, norm
+from jaxlrr._linalg.basics import divide, norm
+from jaxlrr._linalg.decompositions import thin_svd
 
 
 def pivoted_labels(vectors: Array, count: Array) -> Array:
@@ -21,7 +22,7 @@ def pivoted_labels(vectors: Array, count: Array) -> Array:
 
     start = vectors, jnp.zeros_like(vectors[: vectors.shape[1]])
     pivots = lax.fori_loop(jnp.zeros_like(count), count, pick, start)[1]
-    left, _, right = jnp.linalg.svd(finite(pivots))
+    left, _, right = thin_svd(pivots)
     return jnp.argmax(jnp.abs(vectors @ (left @ right).T), 1)
 
 

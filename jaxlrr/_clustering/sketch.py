@@ -15,7 +15,8 @@ from jaxlrr._clustering.graph import cosines
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.samples import median_length
 from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._linalg.basics import compressed, directions, finite, gram_eigh, lengths, norm
+from jaxlrr._linalg.basics import compressed, directions, finite, lengths, norm
+from jaxlrr._linalg.decompositions import gram_eigh, qr
 from jaxlrr._linalg.svd import plain_svd
 from jaxlrr._models.columnwise import Compressed
 from jaxlrr._models.lrr import splitting_for
@@ -108,10 +109,8 @@ def _strong_basis(X: Array) -> Array:
     """Nearly the leading singular vectors: two power steps from evenly spread samples."""
     count = min(_DIRECTIONS, X.shape[1])
     start = X[:, jnp.arange(count) * X.shape[1] // count]
-    # The rows can be far longer than the columns are many, so only the last QR is of that side.
-    return jnp.linalg.qr(
-        lax.fori_loop(0, 2, lambda _, M: X @ jnp.linalg.qr((M.T @ X).T)[0], start)
-    )[0]
+    # The features can be far more than the samples, so only the last QR is of their side.
+    return qr(lax.fori_loop(0, 2, lambda _, M: X @ qr((M.T @ X).T)[0], start))[0]
 
 
 @partial(jit, optimise_from=2**17)  # On a smaller sketch, a whole search would not repay it.

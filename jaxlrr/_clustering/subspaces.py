@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps
+from jaxlrr._linalg.decompositions import cholesky, lower_inverse
 from jaxlrr._linalg.svd import SVD
 
 # Principal directions past these cost time and hold mostly noise.
@@ -56,7 +57,6 @@ def distances(
     """
     samples = whitened.samples
     queries = samples if new is None else whitened.basis.T @ new
-    identity = jnp.eye(len(samples), dtype=samples.dtype)
 
     rows = jnp.pad(samples.T[jnp.argsort(labels)], ((0, _BLOCK), (0, 0)))
 
@@ -67,7 +67,7 @@ def distances(
             block = lax.dynamic_slice_in_dim(rows, first + i * _BLOCK, _BLOCK)
             return total + (block.T * (i * _BLOCK + jnp.arange(_BLOCK) < count)) @ block
 
-        zero = jnp.zeros_like(rows, shape=identity.shape)
+        zero = jnp.zeros_like(rows, shape=(len(samples),) * 2)
         return lax.fori_loop(jnp.zeros_like(count), -(-count // _BLOCK), add_block, zero)
 
     def add(cluster: Array, table: Array) -> Array:
@@ -76,11 +76,10 @@ def distances(
         scatter = scatter_of(jnp.sum(labels < cluster), members.sum())
         # Rounding follows the cluster's own variances, which can be far above the average.
         ridges = jnp.maximum(count, 1) * whitened.ridges + 64 * eps(count) * jnp.diag(scatter)
-        L = lax.linalg.cholesky(scatter + jnp.diag(ridges), symmetrize_input=False)
-        undo = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+        undo = lower_inverse(cholesky(scatter + jnp.diag(ridges)))
         leverage = jnp.ones_like(ridges) @ (undo @ queries) ** 2
         if new is None:
-            leverage /= jnp.maximum(1 - leverage * members, eps(L))
+            leverage /= jnp.maximum(1 - leverage * members, eps(undo))
         return table.at[cluster].set(jnp.where(count > 0, jnp.sqrt(count * leverage), jnp.inf))
 
     table = jnp.full_like(samples, jnp.inf, shape=(width, queries.shape[1]))

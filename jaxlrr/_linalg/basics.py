@@ -89,21 +89,6 @@ def wide(M: Array) -> Array:
     return M if M.shape[0] <= M.shape[1] else M.T
 
 
-def gram_eigh(M: Array) -> tuple[Array, Array]:
-    """The singular values of ``M``, rising, and its left singular vectors.
-
-    Singular values below ``sqrt(eps)`` times the largest are noise.
-    """
-    squares, Q = jnp.linalg.eigh(finite(M @ M.T), symmetrize_input=False)
-    return jnp.sqrt(jnp.maximum(squares, 0)), Q
-
-
-def polar(M: Array) -> Array:
-    """``M`` with each singular value that is not noise set to 1."""
-    sigma, Q = gram_eigh(M)
-    return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
-
-
 def spectral_excess(M: Array) -> Array:
     """The factor by which ``M`` must shrink to have no singular value above 1."""
     return gram_excess(wide(M) @ wide(M).T)

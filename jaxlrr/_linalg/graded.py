@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg import matrix_functions
-from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, root, wide
+from jaxlrr._linalg.basics import divide, eps, root, wide
+from jaxlrr._linalg.decompositions import eigh, gram_eigh
 from jaxlrr._tracing import while_loop
 
 # A Gram matrix resolves a threshold whose square is this many times its rounding error.
@@ -40,7 +41,7 @@ def _singular_vectors(M: Array, t: Array) -> Array:
         G = rows @ rows.T
         # Stand-ins above the weak eigenvalues keep the strong directions in their places.
         stand_ins = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=G.dtype)
-        squares, R = jnp.linalg.eigh(finite(G + jnp.diag(stand_ins)), symmetrize_input=False)
+        squares, R = eigh(G + jnp.diag(stand_ins))
         Q = Q @ jnp.where(weak[:, None] & weak, R, jnp.eye(len(G), dtype=G.dtype))
         return jnp.where(weak, jnp.sqrt(jnp.abs(squares)), sigma), Q, jnp.max(sigma * weak)
 

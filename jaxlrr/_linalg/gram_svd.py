@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import divide, eps, finite, norm
+from jaxlrr._linalg.basics import divide, eps, norm
+from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.products import gram
 from jaxlrr._linalg.svd import LOST, graded_svd, principal_axes, rotation_error
 
@@ -45,7 +46,7 @@ def refined(U: Array, G: Array) -> Axes:
     """The axes of ``X``, for ``G = rotated_gram(X, U)``."""
     lengths = jnp.sqrt(jnp.diag(G))
     cosines = jnp.where(jnp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
-    squares, vectors = jnp.linalg.eigh(finite(cosines), symmetrize_input=False)
+    squares, vectors = eigh(cosines)
     squares = jnp.maximum(squares, eps(G))
     K = lengths[:, None] * vectors * jnp.sqrt(squares)  # So that G = K K^T.
 

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, gram_eigh, norm, wide
+from jaxlrr._linalg.basics import divide, eps, finite, norm, wide
+from jaxlrr._linalg.decompositions import gram_eigh, thin_svd
 from jaxlrr._tracing import first_order, precise
 
 #: Gives the singular values and left singular vectors of a wide matrix.
@@ -20,7 +21,7 @@ Decomposition = Callable[[Array], tuple[Array, Array]]
 
 def exact_decomposition(M: Array) -> tuple[Array, Array]:
     """Slower than ``gram_eigh``, but accurate for the small singular values too."""
-    Q, sigma, _ = jnp.linalg.svd(finite(M), full_matrices=False)
+    Q, sigma, _ = thin_svd(M)
     return sigma, Q
 
 

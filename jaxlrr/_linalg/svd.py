@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, finite, norm, wide
+from jaxlrr._linalg.decompositions import cholesky, eigh, lower_inverse, thin_svd
 from jaxlrr._linalg.products import exact_product
 from jaxlrr._tracing import first_order, precise, varying_alike, while_loop
 
@@ -86,7 +87,7 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
 
 def plain_svd(M: Array) -> SVD:
     """A plain SVD, for a heuristic. It is quick to compile, and its error is not known."""
-    V, s, Ut = jnp.linalg.svd(finite(M).T, full_matrices=False)
+    V, s, Ut = thin_svd(M.T)
     real = s > eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0]
     return SVD(Ut.T * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
 
@@ -120,7 +121,7 @@ def principal_axes(G: Array) -> tuple[Array, Array]:
     """
     is_zero = jnp.diag(G) == 0
     G -= jnp.diag(jnp.where(is_zero, jnp.max(jnp.diag(G)), 0))
-    squares, P = jnp.linalg.eigh(finite(G), symmetrize_input=False)
+    squares, P = eigh(G)
     P *= is_zero[:, None] == (jnp.arange(len(G)) < is_zero.sum())
     return jnp.sqrt(jnp.maximum(squares, 0))[::-1], P[:, ::-1]
 
@@ -161,11 +162,9 @@ def _orthonormalise(M: Array, error: Array, target: Array) -> tuple[Array, Array
         cosines = jnp.where(identity == 1, 1, inverse[:, None] * G * inverse)
         # Rows that may be dependent but for rounding need a shift, which the next round undoes.
         shift = 2 * (len(M) + 64) * eps(M) * jnp.minimum(100 * skew, 1)
-        attempts = jnp.stack([cosines, cosines + jnp.diag(shift)])
-        plain, shifted = lax.linalg.cholesky(attempts, symmetrize_input=False)
-        failed = ~jnp.isfinite(plain).all()
-        L = jnp.where(failed, shifted, plain)
-        undo = lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
+        failed = ~jnp.isfinite(cholesky(cosines)).all()
+        L = cholesky(cosines + jnp.diag(failed * shift))
+        undo = lower_inverse(L)
         blur = jnp.sqrt(undo**2 @ (jnp.minimum(blur * inverse, 1) ** 2 + eps(M) ** 2))
         blur = jnp.where(lengths == 0, 1, blur)
         # The rows are left this far from orthonormal.
@@ -194,7 +193,7 @@ def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Arr
         # Stand-ins for the settled directions keep their places, on the corner's own scale.
         size = norm(K * corner) + jnp.finfo(K.dtype).tiny ** 0.5
         stand_ins = jnp.diag(size * (3 - index.astype(K.dtype) / len(K)))
-        P, _, Rt = jnp.linalg.svd(finite(jnp.where(corner, K, stand_ins)))
+        P, _, Rt = thin_svd(jnp.where(corner, K, stand_ins))
         P, Rt = jnp.where(corner, P, identity), jnp.where(corner, Rt, identity)
         K = (P.T @ K) @ Rt.T
         coupled = (coupling(K) > target) & (index >= settled) & (index < real.sum())

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlrr._linalg.basics import directions, divide, eps, finite, gram_eigh, norm
+from jaxlrr._linalg.basics import directions, divide, eps, norm
+from jaxlrr._linalg.decompositions import gram_eigh, thin_svd
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver.certificate import relative_gap
 from jaxlrr._solver.implicit import report_tangent
@@ -30,7 +31,7 @@ def _closed_form(data: Reduction) -> Solution:
         W, E, subgradient, objective = Vt, jnp.zeros_like(X), Vt, jnp.sum(s > 0, dtype=X.dtype)
     else:
         W = inverse.T @ X
-        left, sigma, right = jnp.linalg.svd(finite(W), full_matrices=False)
+        left, sigma, right = thin_svd(W)
         E, subgradient, objective = X - B @ W, left @ right, sigma.sum()
     Y = inverse @ subgradient
     feasible = norm(E) <= eps(X) ** 0.5 * norm(X)

@@ -19,6 +19,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, eps, finite, norm, peak, scattered, split
+from jaxlrr._linalg.decompositions import cholesky, eigh, lower_inverse, qr
 from jaxlrr._tracing import precise, varying_alike, while_loop
 from jaxlrr._types import Data, Scalar
 
@@ -79,9 +80,10 @@ def _fitted(X: Data, seen: Data) -> _Gaussian:
         inside = Q.T @ filled
         outside = jnp.sum((filled - Q @ inside) ** 2) / d
         # Noise as strong as the weakest directions keeps the gaps from cancelling those.
-        precision = jnp.diag(jnp.linalg.inv(inside @ inside.T + noise * identity)) @ used
+        whitener = lower_inverse(cholesky(inside @ inside.T + noise * identity))
+        precision = jnp.sum(whitener**2, 0) @ used
         noise = floor + outside + 0.5 * d / (precision + (d - used.sum()) / noise)
-        L = jnp.linalg.cholesky(inside @ inside.T + noise / 8 * identity)
+        L = cholesky(inside @ inside.T + noise / 8 * identity)
         return (_Gaussian(Q @ L, noise), Q), None
 
     Q = _orthonormal(scattered(jnp.cumsum(features), r).astype(X.dtype) * features[:, None], used)
@@ -96,17 +98,17 @@ def _orthonormal(M: Array, used: Array) -> Array:
     Only the span matters. A derivative within it would grow until its rounding swamped the rest.
     """
     held = lax.stop_gradient(finite(M))
-    Q, R = jnp.linalg.qr(jnp.vstack([held * used, jnp.diag(~used).astype(M.dtype)]))
+    Q, R = qr(jnp.vstack([held * used, jnp.diag(~used).astype(M.dtype)]))
     Q, R = checkpoint_name(Q, "basis"), checkpoint_name(R, "basis")
     Q, can_turn = Q[: len(M)] * used, held.any(1).sum() > used.sum()
     turn = split(Q, (M - held) * used * can_turn)[1]
-    return Q + turn @ finite(jnp.linalg.inv(R))
+    return Q + turn @ finite(lower_inverse(R.T).T)
 
 
 def _axes(rows: Array, used: Array) -> Array:
     """A rotation that leaves the model alone, but makes its regressions nearly diagonal."""
     G = finite(lax.stop_gradient(rows @ rows.T))
-    return jnp.linalg.eigh(G - jnp.diag(~used) * (1 + jnp.trace(G)))[1][:, ::-1]
+    return eigh(G - jnp.diag(~used) * (1 + jnp.trace(G)))[1][:, ::-1]
 
 
 def _regress(model: _Gaussian, X: Data, seen: Data) -> Array:

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, norm, polar, spectral_excess, split
+from jaxlrr._linalg.basics import divide, eps, norm, spectral_excess, split
+from jaxlrr._linalg.decompositions import polar
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import RELAXATION, Fit, Iterate, Splitting, Start
 from jaxlrr._types import Blocks, Data, Scalar

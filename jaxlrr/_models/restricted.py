@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm, peak, scattered
+from jaxlrr._linalg.decompositions import cholesky, eigh, qr
 from jaxlrr._linalg.products import gram
 from jaxlrr._models.columnwise import MU, Compressed
 from jaxlrr._solution import Solution
@@ -76,7 +77,7 @@ def search(X: Data, lam: Scalar, stop: Stop) -> Subspace:
     scaled = finite(X / size)
     product = gram(scaled.T).__matmul__ if d > n else lambda V: ((scaled @ V).T @ scaled).T
     V = varying_alike((scattered(jnp.arange(n), int(_CARRIED * kept)).astype(X.dtype), X))[0]
-    V = lax.fori_loop(0, 2, lambda _, V: jnp.linalg.qr(product(V))[0], V)
+    V = lax.fori_loop(0, 2, lambda _, V: qr(product(V))[0], V)
     squares = norm(scaled, 0) ** 2
 
     def unfinished(state: _Round) -> Scalar:
@@ -98,7 +99,7 @@ def _improved(
     """Steps of the ADMM within ``V``, then a power step. The samples' lengths are ``squares``."""
     # The dictionary is X V = U S R^T, and C = U^T X.
     image = product(state.V)
-    values, R = jnp.linalg.eigh(finite(state.V.T @ image))
+    values, R = eigh(state.V.T @ image)
     s = jnp.sqrt(jnp.where(values > 8 * eps(R) * values[-1], values, 0))
     V, C = state.V @ R, (image @ divide(R, s)).T
     rest = jnp.sqrt(jnp.maximum(squares - norm(C, 0) ** 2, 8 * eps(C) * squares))
@@ -118,7 +119,7 @@ def _improved(
     outside = GV - V @ (V.T @ GV)
     excess = gram_excess(jnp.diag(jnp.minimum(roots, 1) ** 4) + gram(outside.T)) - 1
     excess = jnp.where(roots[kept] < 1, excess, jnp.inf)
-    better = jnp.linalg.qr(finite(GV + _DAMPING * V @ Q))[0]
+    better = qr(GV + _DAMPING * V @ Q)[0]
     return _Round(better, (better.T @ V) @ admm.relaxed(iterate)[0], ridge, excess, state.excess)
 
 
@@ -141,6 +142,6 @@ def certified(X: Data, V: Array, sol: Solution, tol: Scalar) -> tuple[Solution, 
 
 def _exceeds(X: Data, Y: Data, bound: Scalar) -> Scalar:
     """Whether ``||X^T Y||_2`` may be above ``bound``. If it is, Cholesky's method fails."""
-    R = X.T if len(X) >= X.shape[1] else jnp.linalg.qr(finite(X).T, mode="r")
+    R = X.T if len(X) >= X.shape[1] else qr(X.T)[1]
     slack = (bound**2 - 32 * eps(X)) * jnp.eye(len(R), dtype=X.dtype) - gram(R @ Y)
-    return ~jnp.isfinite(lax.linalg.cholesky(slack, symmetrize_input=False)).all()
+    return ~jnp.isfinite(cholesky(slack)).all()

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg.basics import divide, gram_eigh, norm, wide
+from jaxlrr._linalg.basics import divide, norm, wide
+from jaxlrr._linalg.decompositions import gram_eigh
 from jaxlrr._linalg.matrix_functions import threshold
 
 

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, norm, split
+from jaxlrr._linalg.basics import divide, eps, norm, split
+from jaxlrr._linalg.decompositions import thin_svd
 from jaxlrr._tracing import while_loop
 from jaxlrr._types import Data, PerSample, Scalar
 
@@ -31,7 +32,7 @@ class Structure(NamedTuple):
     @staticmethod
     def of(factor: Array) -> "Structure":
         """For ``M = factor factor^T``. Forming ``M`` would lose its weak directions."""
-        R, roots, _ = jnp.linalg.svd(finite(factor), full_matrices=False)
+        R, roots, _ = thin_svd(factor)
         return Structure(R, jnp.where(roots > eps(R) * roots[0], roots**2, 0))
 
     def regress(self, X: Data, find: Callable[[Array, Array], PerSample]) -> tuple[Array, Data]:

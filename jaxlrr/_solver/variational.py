@@ -20,6 +20,7 @@ from jax import Array
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg import gram_svd
 from jaxlrr._linalg.basics import compressed, divide, eps, finite, gram_excess, norm
+from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._linalg.products import gram
 from jaxlrr._solution import Report, Status
@@ -161,7 +162,7 @@ def _next_point(axes: Axes, state: State) -> tuple[Array, Structure, Array]:
 
 def _projected(Q: Array, D: Array) -> Array:
     """A factor of the positive semidefinite matrix nearest to ``Q``, as ``D Q D`` sees it."""
-    values, vectors = jnp.linalg.eigh(finite(D[:, None] * Q * D))
+    values, vectors = eigh(D[:, None] * Q * D)
     return vectors * jnp.sqrt(jnp.maximum(values, 0)) / D[:, None]
 
 

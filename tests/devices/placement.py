@@ -87,7 +87,9 @@ def input_on_the_second_device():
 
 def large_data_with_sharded_columns():
     restricted._LEAST = 40  # No other data here is as large.
-    data = np.asarray(jaxlrr.datasets.union_of_subspaces(k=2, subspace_dim=2, ambient_dim=40, noise=0.1).X)
+    data = np.asarray(
+        jaxlrr.datasets.union_of_subspaces(k=2, subspace_dim=2, ambient_dim=40, noise=0.1).X
+    )
     sol = jaxlrr.solve(put(data, None, "x"), 0.1)
     assert np.any(np.asarray(sol.V), 0).sum() == restricted.width(40)
     assert sol.E.sharding.spec == P(None, "x")
