@@ -82,6 +82,12 @@ def compiled_time(
     return result, median, max(first - median, 0)
 
 
+def product_rate(dtype: type) -> float:
+    """The operations a second of a large square product: about the most that the machine can do."""
+    square = jax.numpy.ones((2000, 2000), dtype)
+    return 2 * len(square) ** 3 / compiled_time(jax.jit(lambda M: M @ M), square)[1]
+
+
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Print a Markdown table."""
     cells = [

@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxlrr
 from experiments.benchmarks.scale import subspaces
-from experiments.common import compiled_time, table
+from experiments.common import compiled_time, product_rate, table
 from experiments.processes import ROOT, SCRATCH, call
 
 
@@ -19,9 +19,8 @@ def products() -> None:
     """A solve, in units of one product ``X X^T``."""
     d, n = 64, 500_000
     X = jnp.asarray(subspaces(n)[0])
-    square = jnp.ones((2000, 2000), X.dtype)
     with jax.enable_x64(False):
-        rate = 2 * len(square) ** 3 / compiled_time(jax.jit(lambda M: M @ M), square)[1]
+        rate = product_rate(np.float32)
         product = compiled_time(jax.jit(lambda X: X @ X.T), X)[1]
         sol, seconds, _ = compiled_time(lambda: jaxlrr.solve(X, 40 / n))
     assert sol.converged

@@ -12,26 +12,35 @@ from tqdm import tqdm
 
 import jaxlrr
 from experiments.benchmarks.numpy_rivals import algorithm_1, two_block
-from experiments.common import compiled_time, motion_sequences, table, timed, yale_caltech
+from experiments.common import (
+    compiled_time,
+    motion_sequences,
+    product_rate,
+    table,
+    timed,
+    yale_caltech,
+)
 
 TOL = 1e-4
 
 
-def ours(X: np.ndarray, lam: float, dtype: type) -> tuple[float, float, int]:
-    """Seconds for a compiled solve, seconds to compile it for this shape, and its steps."""
+def ours(X: np.ndarray, lam: float, dtype: type) -> tuple[float, ...]:
+    """Seconds for a compiled solve and to compile it, its steps, and its products' operations."""
     time.sleep(0.1)  # NumPy's BLAS threads spin on for a moment.
     solve = jax.jit(lambda X, lam: jaxlrr.solve(X, lam, tol=TOL))
     sol, seconds, compiling = compiled_time(solve, jnp.asarray(X, dtype), lam)
     assert sol.converged
-    return seconds, compiling, int(sol.iterations)
+    # A step, the factorisation and the results take two products each, and the gap takes three.
+    work = 2 * X.size * min(X.shape) * (2 * int(sol.iterations) + 7)
+    return seconds, compiling, int(sol.iterations), work
 
 
-def race(X: np.ndarray, lam: float) -> list[tuple[float, float, int]]:
-    """The same three figures for each contender."""
+def race(X: np.ndarray, lam: float) -> list[tuple[float, ...]]:
+    """The same figures for each contender."""
     target = float(jaxlrr.solve(X, lam).objective) * (1 + TOL)
     (*_, steps), seconds = timed(algorithm_1, X, lam)
     rival_steps, rival_seconds, _ = compiled_time(two_block, X, lam, target, repeats=3)
-    rivals = [(seconds, 0.0, steps), (rival_seconds, 0.0, rival_steps)]
+    rivals = [(seconds, 0, steps, 0), (rival_seconds, 0, rival_steps, 0)]
     return [*rivals, ours(X, lam, np.float64), ours(X, lam, np.float32)]
 
 
@@ -39,6 +48,7 @@ def report(title: str, results: np.ndarray) -> None:
     """Print the means over the problems, and ratios of the total times."""
     names = "Algorithm 1, NumPy", "two-block, NumPy", "jaxlrr, float64", "jaxlrr, float32"
     means = results.mean(0)
+    rates = [1, 1, *(product_rate(dtype) for dtype in (np.float64, np.float32))]
     rows = [
         [
             name,
@@ -47,10 +57,12 @@ def report(title: str, results: np.ndarray) -> None:
             f"{means[0, 0] / s:.0f}x",
             f"{means[1, 0] / s:.1f}x",
             f"{compiling:.1f}",
+            f"{work / s / rate:.0%}" if work else "",
         ]
-        for name, (s, compiling, steps) in zip(names, means, strict=True)
+        for name, (s, compiling, steps, work), rate in zip(names, means, rates, strict=True)
     ]
-    table(title, ["", "steps", "ms", "against Algorithm 1", "against two-block", "compile s"], rows)
+    against = "against Algorithm 1", "against two-block"
+    table(title, ["", "steps", "ms", *against, "compile s", "share of the product rate"], rows)
 
 
 def anatomy(X: np.ndarray, lam: float) -> list[object]:

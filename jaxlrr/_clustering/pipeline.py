@@ -119,9 +119,11 @@ def _sketcher(arguments: Arguments, given: Given, samples: Samples, plan: Plan) 
     options: Any = {"share": share, "error": error, "drop_outliers": plan.drop_outliers}
     longest = _longest(arguments.X) if plan.drop_outliers and plan.features == ("linear",) else None
 
+    columns = functools.cache(lambda: _columns((arguments.X, *given[:2]), samples.searched))
+
     @functools.cache
     def sketch(kind: int, normalize: bool) -> Sketch:
-        X, present, flagged = _columns((arguments.X, *given[:2]), samples.searched)
+        X, present, flagged = columns()
         everyone, index = constant(range(len(present)), "int32"), constant(kind, "int32")
         F = features_of(X, present, fitted(X, present, everyone, index, plan.features))
         return sketch_of(F, flagged, constant(normalize, bool), arguments.noise, longest, **options)

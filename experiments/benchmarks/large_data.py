@@ -1,0 +1,35 @@
+"""Many samples of many features, in float32: the solve in few directions, against that in all."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlrr
+from experiments import suite
+from experiments.common import compiled_time, table
+
+
+def race(name: str) -> list[object]:
+    """At unit lengths, and at the ``lam`` that `jaxlrr.cluster` chooses for linear features."""
+    data, labels = suite.shuffled(name, 0)
+    X = jnp.asarray(data / np.linalg.norm(data, axis=0))
+    lam = jaxlrr.cluster(X, len(set(labels)), features="linear").lam
+    sol, few, _ = compiled_time(jaxlrr.solve, X, lam, repeats=3)
+    path, whole, _ = compiled_time(
+        jaxlrr.solve_path, X, lam[None], repeats=3
+    )  # It has no shortcut.
+    assert sol.converged
+    assert abs(sol.objective / path.objective[0] - 1) <= sol.gap + path.gap[0]
+    product = compiled_time(jax.jit(lambda M: M @ M.T), X if len(X) < len(X.T) else X.T)[1]
+    rank = int(np.sum(np.linalg.svd(sol.W, compute_uv=False) > 1e-3))
+    return [name, f"{len(X)} x {len(X.T)}", rank, few, whole, whole / few, round(few / product)]
+
+
+def main() -> None:
+    with jax.enable_x64(False):
+        rows = [race(name) for name in ("coil20", "yaleb38", "tr45", "RELATHE")]
+    table("Compiled", ["", "", "rank", "seconds", "in all", "ratio", "Gram products"], rows)
+
+
+if __name__ == "__main__":
+    main()
