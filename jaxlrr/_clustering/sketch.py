@@ -89,11 +89,10 @@ def sketch_of(
     else:
         # What the basis leaves out is one more row, which the dictionary does not span. A sketch
         # that leaves nothing out has that row too, so that sketches of one shape share a program.
-        X = (
-            compressed(_strong_basis(X), X)
-            if len(X) > _DIRECTIONS
-            else jnp.pad(X, ((0, 1), (0, 0)))
-        )
+        if len(X) > _DIRECTIONS:
+            X = compressed(_strong_basis(X), X)
+        else:
+            X = jnp.pad(X, ((0, 1), (0, 0)))
         A, svd = X.at[-1].set(0), plain_svd(X[:-1])
         svd = svd._replace(U=jnp.pad(svd.U, ((0, 1), (0, 0))))
     data = Reduction(X, A, svd, unit, unit, jnp.array(True))

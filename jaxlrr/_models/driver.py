@@ -59,15 +59,11 @@ def solve(arguments: Arguments) -> Solution:
 
 def solve_prepared(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
     """Run the model on `prepared` arguments, which may be `factorised` already."""
-    is_path = arguments.lam.ndim > 0
-    if _is_plain(arguments) and passes.is_long(*arguments.X.shape):
+    is_plain, is_path, shape = _is_plain(arguments), arguments.lam.ndim > 0, arguments.X.shape
+    if is_plain and passes.is_long(*shape):
         return _path_in_passes(arguments) if is_path else _passes_first(arguments)
     # Many values of lam repay the whole factorisation.
-    if (
-        _is_plain(arguments)
-        and restricted.is_large(*arguments.X.shape)
-        and not (is_path or factors)
-    ):
+    if is_plain and restricted.is_large(*shape) and not (is_path or factors):
         return _restricted_first(arguments)
     return _whole(arguments, factors)
 

@@ -67,7 +67,7 @@ def is_large(d: int, n: int) -> bool:
 
 def width(rank: int) -> int:
     """The number of columns of ``V``, for data that could have this rank."""
-    return int((_LEAST * rank) ** 0.5 / 4)
+    return int((_LEAST * rank) ** 0.5 / 4)  # A quarter at the least rank, and a lesser share above.
 
 
 @jit
@@ -107,7 +107,8 @@ def _improved(
     mu = jnp.full(1, MU, C.dtype)
     iterate = admm.plain_steps(splitting, (R.T @ state.T,), mu, state.ridge, _STEPS)
 
-    # The columns of Y are U y + (x - U c) / ridge. Q holds the singular vectors of S y.
+    # The columns of Y are U y + (x - U c) / ridge. Q turns V so that the span of Z comes first,
+    # and then G V Q = X^T Y H.
     ridge, Q = iterate.first.ridge, iterate.vectors[:, ::-1]
     y = splitting.multiplier(iterate.T, mu, ridge)[:-1]
     H = y.T @ (s[:, None] * Q)
