@@ -1,5 +1,7 @@
 """Many samples of many features, in float32: the solve in few directions, against that in all."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import numpy as np
 import jaxlrr
 from experiments import suite
 from experiments.common import compiled_time, table
+from jaxlrr._models import restricted
 
 
 def race(name: str) -> list[object]:
@@ -15,11 +18,10 @@ def race(name: str) -> list[object]:
     X = jnp.asarray(data / np.linalg.norm(data, axis=0))
     lam = jaxlrr.cluster(X, len(set(labels)), features="linear").lam
     sol, few, _ = compiled_time(jaxlrr.solve, X, lam, repeats=3)
-    path, whole, _ = compiled_time(
-        jaxlrr.solve_path, X, lam[None], repeats=3
-    )  # It has no shortcut.
+    with mock.patch.object(restricted, "is_large", return_value=False):
+        other, whole, _ = compiled_time(jaxlrr.solve, X, lam, repeats=1)
     assert sol.converged
-    assert abs(sol.objective / path.objective[0] - 1) <= sol.gap + path.gap[0]
+    assert abs(sol.objective / other.objective - 1) <= sol.gap + other.gap
     product = compiled_time(jax.jit(lambda M: M @ M.T), X if len(X) < len(X.T) else X.T)[1]
     rank = int(np.sum(np.linalg.svd(sol.W, compute_uv=False) > 1e-3))
     return [name, f"{len(X)} x {len(X.T)}", rank, few, whole, whole / few, round(few / product)]
