@@ -103,6 +103,6 @@ if __name__ == "__main__":
     square_data_with_sharded_columns()
     sharded_batches_and_grids()
     gradients_and_clusters_inside_shard_map()
-    input_on_the_second_device()
     large_data_with_sharded_columns()
+    input_on_the_second_device()  # Last, since it leaves the padding broken.
     print("ok")
