@@ -1,5 +1,7 @@
 """Results lie where the arguments do. Run in a fresh process by test_sharding.py."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,7 +88,7 @@ def input_on_the_second_device():
 
 
 def large_data_with_sharded_columns():
-    restricted._LEAST = 40  # No other data here is as large.
+    restricted._LEAST = 40
     data = np.asarray(
         jaxlrr.datasets.union_of_subspaces(k=2, subspace_dim=2, ambient_dim=40, noise=0.1).X
     )
@@ -99,10 +101,12 @@ def large_data_with_sharded_columns():
     close(np.asarray(jax.jit(run)(put(LAMS, "x")))[0] / sol.objective, 1)
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and sys.argv[1:] == ["large"]:
+    large_data_with_sharded_columns()
+    print("ok")
+elif __name__ == "__main__":
     square_data_with_sharded_columns()
     sharded_batches_and_grids()
     gradients_and_clusters_inside_shard_map()
-    large_data_with_sharded_columns()
-    input_on_the_second_device()  # Last, since it leaves the padding broken.
+    input_on_the_second_device()
     print("ok")

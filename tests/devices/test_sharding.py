@@ -35,3 +35,7 @@ def test_two_processes_on_loopback_match_one():
 
 def test_results_lie_where_the_arguments_do():
     assert run_together([], script="placement.py") == [["ok"]]
+
+
+def test_large_data_can_be_sharded_and_its_grid_does_not_hang():
+    assert run_together(["large"], script="placement.py") == [["ok"]]
