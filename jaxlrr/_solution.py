@@ -6,8 +6,8 @@ from typing import Annotated, NamedTuple
 
 from jax import Array
 
+from jaxlrr._boundary import checks, padded
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, padded
 from jaxlrr._records import record
 from jaxlrr._types import (
     ColumnBasis,

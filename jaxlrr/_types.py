@@ -1,4 +1,4 @@
-"""Array types with named axes. `jaxlrr._inputs` reads the names to pad, crop and shard.
+"""Array types with named axes. `jaxlrr._boundary` reads the names to pad, crop and shard.
 
 ``d`` counts features, ``n`` samples, ``m`` atoms of the dictionary, ``r = min(d, m)`` directions,
 and ``q`` new samples. Any further axes come first, and stack results. ``_`` is left as it is.

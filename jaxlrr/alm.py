@@ -17,8 +17,8 @@ import jax
 from jax import lax
 
 from jaxlrr._api.arguments import check_arguments
+from jaxlrr._boundary import placed
 from jaxlrr._compile import jit
-from jaxlrr._inputs import placed
 from jaxlrr._linalg.svd import differentiable_svd
 from jaxlrr._models import driver, units
 from jaxlrr._models.algorithm_1 import Algorithm1, algorithm_1

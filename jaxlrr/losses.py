@@ -6,8 +6,8 @@ Both are differentiable in ``W``. Under ``jit``, an invalid ``W`` gives NaN.
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlrr._boundary import checks, placed
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, placed
 from jaxlrr._linalg.basics import divide, eps
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlrr._boundary import checks, padded, placed
 from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._inputs import checks, padded, placed
 from jaxlrr._tracing import bucket, is_traced
 from jaxlrr._types import PerSample, PerSampleLike, Scalar
 

@@ -8,7 +8,7 @@ and `lrsc`, are differentiable in ``X`` and ``lam``.
 from typing import cast
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
-from jaxlrr._inputs import checks
+from jaxlrr._boundary import checks
 from jaxlrr._models import latent, low_rank, sparse
 from jaxlrr._models.driver import Model
 from jaxlrr._solution import LatentSolution, Solution

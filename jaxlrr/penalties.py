@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrr._api.penalty import MAX_ENTRIES, Penalty
+from jaxlrr._boundary import checks
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._inputs import checks
 from jaxlrr._linalg.basics import divide, root
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._solver.norms import shrink_entries

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._boundary import checks, placed
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, placed
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import finite, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold

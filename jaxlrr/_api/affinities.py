@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxlrr._api.arguments import check_arguments
+from jaxlrr._boundary import checks, padded
 from jaxlrr._clustering.embedding import Factors, embedding, kernel, without_noise
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, padded
 from jaxlrr._models import driver
 from jaxlrr._models.driver import Arguments
 from jaxlrr._solution import RobustSolution, Solution, SparseSolution

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxlrr._api.penalty import Penalties, Penalty, checked_penalties, checked_term
+from jaxlrr._boundary import checks, masks, padded, views
+from jaxlrr._boundary.containers import as_array
 from jaxlrr._clustering.features import FEATURES
-from jaxlrr._inputs import checks, masks, padded, views
-from jaxlrr._inputs.containers import as_array
 from jaxlrr._models import driver
 from jaxlrr._models.affine import Row
 from jaxlrr._models.algorithm_1 import algorithm_1

@@ -10,13 +10,13 @@ from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kin
 from jaxlrr._api.joining import to_cluster
 from jaxlrr._api.progress import reporter
 from jaxlrr._api.results import Clustering, assemble, with_views
+from jaxlrr._boundary import COARSE, checks, masks, padded, views
 from jaxlrr._clustering import pipeline
 from jaxlrr._clustering.cut import EMBEDDINGS
 from jaxlrr._clustering.eigenvectors import MAX_DENSE
 from jaxlrr._clustering.features import FEATURES
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._clustering.plan import NEIGHBOURS, Plan
-from jaxlrr._inputs import COARSE, checks, masks, padded, views
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike

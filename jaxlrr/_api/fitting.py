@@ -10,12 +10,12 @@ from jax import Array
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.progress import reporter
 from jaxlrr._api.streamed import Streamed
+from jaxlrr._boundary import checks, padded
+from jaxlrr._boundary.hosts import Hosts
+from jaxlrr._boundary.sources import Source, Survey
 from jaxlrr._clustering.embedding import embedding_map, structure_of, weighted_axes
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._inputs import checks, padded
-from jaxlrr._inputs.hosts import Hosts
-from jaxlrr._inputs.sources import Source, Survey
 from jaxlrr._linalg.basics import divide
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._records import record

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._api.affinities import affinity, check_single, factors
+from jaxlrr._boundary import checks, padded
 from jaxlrr._clustering.cut import EMBEDDINGS, normalised_cut, renumbered, width_for
 from jaxlrr._clustering.eigenvectors import Spectrum, degrees, dense_spectrum, embedded_spectrum
 from jaxlrr._clustering.embedding import Factors, embedding
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, padded
 from jaxlrr._linalg.basics import lengths, peak
 from jaxlrr._solution import Solution, SparseSolution
 from jaxlrr._tracing import is_traced

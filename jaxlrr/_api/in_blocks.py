@@ -16,6 +16,8 @@ from jaxlrr._api.fitting import FittedModel, fit_surveyed, surveyed
 from jaxlrr._api.outliers import detection
 from jaxlrr._api.progress import reporter
 from jaxlrr._api.results import Clustering
+from jaxlrr._boundary.hosts import Hosts
+from jaxlrr._boundary.sources import Source, Survey
 from jaxlrr._clustering import segment
 from jaxlrr._clustering.cut import Cut
 from jaxlrr._clustering.detect import Outliers
@@ -26,8 +28,6 @@ from jaxlrr._clustering.loops import Progress
 from jaxlrr._clustering.outliers import automatic_threshold
 from jaxlrr._clustering.segment import Nodes
 from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._inputs.hosts import Hosts
-from jaxlrr._inputs.sources import Source, Survey
 from jaxlrr._linalg.basics import directions, finite, lengths
 from jaxlrr._types import Scalar
 

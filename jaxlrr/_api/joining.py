@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.views import Sizes, Stacked
 from jaxlrr._clustering.views import agreement_weights, joined, rarities, unit_lengths, unit_spreads
-from jaxlrr._inputs import checks
-from jaxlrr._inputs.views import Sizes, Stacked
 from jaxlrr._tracing import constant
 from jaxlrr._types import Numbers
 

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
+from jaxlrr._boundary import checks, padded
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, padded
 from jaxlrr._linalg.basics import eps, norm, peak, root
 from jaxlrr._linalg.matrix_functions import exact_decomposition, spectral
 from jaxlrr._tracing import is_traced, nan_unless

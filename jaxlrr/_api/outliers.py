@@ -10,10 +10,10 @@ from jax import Array
 from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
 from jaxlrr._api.joining import to_detect
 from jaxlrr._api.progress import reporter
+from jaxlrr._boundary import COARSE, checks, masks, padded, views
 from jaxlrr._clustering.detect import Outliers, Scorer, detect
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._clustering.views import apart, shared_out
-from jaxlrr._inputs import COARSE, checks, masks, padded, views
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jaxlrr._inputs.containers import as_array
+from jaxlrr._boundary.containers import as_array
 from jaxlrr._solver.terms import Fault, Term, probe
 from jaxlrr._tracing import is_traced, precise
 

@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxlrr._api.joining import Joining, to_cluster
+from jaxlrr._boundary import COARSE, checks, masks, padded, views
+from jaxlrr._boundary.views import Sizes
 from jaxlrr._clustering.bases import basis
 from jaxlrr._clustering.fit import Scaling
 from jaxlrr._clustering.pipeline import Outcome
@@ -15,8 +17,6 @@ from jaxlrr._clustering.plan import Choice, Plan
 from jaxlrr._clustering.predict import Embedding, Fitted, embedded, predict
 from jaxlrr._clustering.search import Candidates
 from jaxlrr._clustering.views import apart, shared_out
-from jaxlrr._inputs import COARSE, checks, masks, padded, views
-from jaxlrr._inputs.views import Sizes
 from jaxlrr._models.driver import Arguments
 from jaxlrr._records import record
 from jaxlrr._solution import Solution

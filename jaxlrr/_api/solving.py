@@ -4,8 +4,8 @@ from typing import Any
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.penalty import Penalties, Penalty
+from jaxlrr._boundary import checks, padded
 from jaxlrr._compile import jit
-from jaxlrr._inputs import checks, padded
 from jaxlrr._models.closed_forms import pseudoinverse, useful_range
 from jaxlrr._models.driver import Model
 from jaxlrr._solution import Solution

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlrr._boundary.hosts import Hosts
+from jaxlrr._boundary.sources import Source, Survey
 from jaxlrr._clustering.loops import Progress
 from jaxlrr._compile import jit
-from jaxlrr._inputs.hosts import Hosts
-from jaxlrr._inputs.sources import Source, Survey
 from jaxlrr._models.passes import GUESSED, InMemory
 
 T = TypeVar("T")

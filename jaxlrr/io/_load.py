@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxlrr._inputs import checks
+from jaxlrr._boundary import checks
 from jaxlrr.io import _formats, _table
 from jaxlrr.io._budget import MAX_BYTES, Budget, FileError
 from jaxlrr.io._contents import Dataset, InRows, Loaded, Note

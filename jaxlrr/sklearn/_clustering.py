@@ -17,11 +17,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxlrr._api.clustering import cluster
 from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks
 from jaxlrr._api.progress import reporter
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.sources import Source
+from jaxlrr._boundary.views import are_views
 from jaxlrr._clustering.loops import Progress
-from jaxlrr._inputs import checks
-from jaxlrr._inputs.containers import as_array
-from jaxlrr._inputs.sources import Source
-from jaxlrr._inputs.views import are_views
 from jaxlrr._models.passes import is_long
 from jaxlrr._solution import Status
 

@@ -8,9 +8,9 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxlrr._api.outliers import detection
+from jaxlrr._boundary import COARSE, checks, padded
+from jaxlrr._boundary.containers import as_array
 from jaxlrr._clustering.detect import new_scores
-from jaxlrr._inputs import COARSE, checks, padded
-from jaxlrr._inputs.containers import as_array
 from jaxlrr.sklearn._clustering import key_for
 
 _new_scores = padded(new_scores, COARSE)

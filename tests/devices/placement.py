@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxlrr
-from jaxlrr._inputs import padding
+from jaxlrr._boundary import padding
 from jaxlrr._models import restricted
 
 jax.config.update("jax_num_cpu_devices", 2)

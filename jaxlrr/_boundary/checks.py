@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlrr._inputs.containers import as_array
-from jaxlrr._inputs.sharding import on_host
+from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.sharding import on_host
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import Numbers
 

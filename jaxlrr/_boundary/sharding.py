@@ -8,8 +8,8 @@ import jax
 from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
+from jaxlrr._boundary import axes
 from jaxlrr._compile import jit
-from jaxlrr._inputs import axes
 from jaxlrr._tracing import is_traced, under_jit, varying_alike
 
 P = ParamSpec("P")

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxlrr._boundary import axes
+from jaxlrr._boundary.sharding import is_split, on_host, placed
 from jaxlrr._compile import jit
-from jaxlrr._inputs import axes
-from jaxlrr._inputs.sharding import is_split, on_host, placed
 from jaxlrr._tracing import bucket, is_traced
 
 P = ParamSpec("P")

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlrr._inputs import checks, masks
-from jaxlrr._inputs.containers import as_array
-from jaxlrr._inputs.sharding import on_host
+from jaxlrr._boundary import checks, masks
+from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.sharding import on_host
 from jaxlrr._tracing import is_traced, precise
 
 #: The number of features in each view.

@@ -4,7 +4,7 @@
 devices, and knows nothing of either.
 """
 
-from jaxlrr._inputs.padding import COARSE, padded
-from jaxlrr._inputs.sharding import placed
+from jaxlrr._boundary.padding import COARSE, padded
+from jaxlrr._boundary.sharding import placed
 
 __all__ = ["COARSE", "padded", "placed"]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlrr._inputs import checks
-from jaxlrr._inputs.containers import as_array
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.containers import as_array
 from jaxlrr._tracing import is_traced
 
 #: A function that yields blocks of columns, each time that it is called.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlrr._inputs.containers import as_array
-from jaxlrr._inputs.sharding import on_host
+from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.sharding import on_host
 from jaxlrr._types import Numbers
 
 #: Ends the error for NaN, in a function that takes a mask.
