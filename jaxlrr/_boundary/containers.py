@@ -28,7 +28,7 @@ def as_array(name: str, value: Any) -> Any:
         return as_array(name, value.todense())
     if name.partition("[")[0] == "X" and _has_samples_in_rows(value):
         warnings.warn(
-            f"{name} is a data frame with named columns and unnamed rows, so its {len(value)} rows "
+            f"{name} is a data frame with named columns, and its {len(value)} rows "
             "look like the samples. Here samples are columns: pass frame.T, or else its values",
             stacklevel=2,
         )
@@ -42,12 +42,17 @@ def as_array(name: str, value: Any) -> Any:
 
 
 def _has_samples_in_rows(value: Any) -> bool:
-    """Features have names, and samples more often numbers or times. Some frames have no index."""
+    """Features have names, and samples more often numbers or times. Some frames have no index.
+
+    If both have names, the samples are taken to be the more numerous, so that of a frame and its
+    transpose only one gets the warning.
+    """
     if not hasattr(value, "columns"):
         return False
     rows = list(getattr(value, "index", [0])[:1])
     has_named_rows = any(isinstance(x, str) for x in rows)
-    return all(isinstance(x, str) for x in value.columns) and not has_named_rows
+    may_be_samples = not has_named_rows or len(value) > len(value.columns)
+    return all(isinstance(x, str) for x in value.columns) and may_be_samples
 
 
 def _numbers(name: str, value: Any, cells: Any) -> np.ndarray:

@@ -15,8 +15,7 @@ from jaxlrr.io._contents import Loaded
 from jaxlrr.io._labels import conventional
 from jaxlrr.io._load import read
 from jaxlrr.io._on_disk import OnDisk
-from jaxlrr.io._select import Options
-from jaxlrr.io._table import Format
+from jaxlrr.io._options import Options
 
 # Tracks with a coordinate beyond this are in pixels.
 _PIXELS = 20
@@ -76,11 +75,8 @@ def source_of(arguments: argparse.Namespace) -> Source:
         made = jaxlrr.datasets.union_of_subspaces(noise=0.05, outliers=30)
         return Source(Loaded(X := np.asarray(made.X), np.asarray(made.labels)), X)
     options = Options(*(getattr(arguments, name) for name in Options._fields))
-    form = Format(*(getattr(arguments, name) for name in Format._fields))
     budget = Budget(arguments.max_bytes, _on_disk_from(arguments))
-    file = read(
-        arguments.file, arguments.labels_file, options, form, arguments.encoding, budget, warn
-    )
+    file = read(arguments.file, options, budget, warn)
     if isinstance(file.X, OnDisk):
         return Source(file, file.X)
     if isinstance(file.X, list):

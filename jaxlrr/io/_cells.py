@@ -1,62 +1,52 @@
-"""What a table's cells hold: numbers in either decimal convention, words, or nothing."""
+"""What a table's cell holds: a number in either decimal convention, a list, a word, or nothing."""
 
 import math
 import re
+from collections.abc import Callable, Sequence
 
-from jaxlrr.io._budget import FileError
-from jaxlrr.io._text import Row
-
-NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-# A cell that reads as 1234 in one country and as 1.234 in another.
-_GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}")
-MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
+NUMBER = re.compile(r"[-+\u2212]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|inf(inity)?$)", re.IGNORECASE)
+#: A spreadsheet's error value in any language, such as ``#DIV/0!``, ``#WERT!`` or ``#N/A``.
+ERROR = r"#(?:[¡¿]?[^\W\da-z][^\Wa-z]*(?:/0)?[!?]|N/[AD]\b|NV\b)|Err:\d+"
+#: Stands for a workbook's formula that has no saved value.
+UNSAVED_FORMULA = "#FORMULA!"
+_MISSING = re.compile(rf"(?i:|n/?a|<na>|#n/a|-?nan|null|none|\\n|[?.]|--?|#{{3,}})|{ERROR}")
+# As Python, NumPy, PyTorch, JSON and PostgreSQL print one. A single number in round brackets is
+# an accountant's negative.
+_LIST = re.compile(r"(\w+\()?(\[|\{|\((?=.*, ))[\s\[]*([-+.\d\]]|nan|None|null|inf|np\.|array\()")
+_AROUND_ITEMS = re.compile(r"[\w.]+\(|\w+=(\(.*?\)|[^,)]*)|[][(){},;]")
+#: With fewer rows than this, the values of a column say nothing of its role.
+ENOUGH_ROWS = 6
 
 
 def is_numeric(cell: str) -> bool:
+    """Whether the cell is a number, which may be infinite."""
     return bool(NUMBER.fullmatch(cell))
 
 
-def is_text_column(rows: list[Row], j: int) -> bool:
-    """Mostly words. A number with a unit, or in a spelling that is refused, is not a word."""
-    cells = [row.cells[j] for row in rows if j < len(row.cells)]
-    cells = [cell for cell in cells if cell.lower() not in MISSING]
-    words = [cell for cell in cells if any(map(str.isalpha, cell)) and not NUMBER.match(cell)]
-    return len(words) * 2 > len(cells)
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, a spelling of null, or a spreadsheet's error."""
+    return bool(_MISSING.fullmatch(cell))
 
 
-def decimal_mark(rows: list[Row], features: list[int], delimiter: str) -> str:
-    """The mark that most cells use, unless it could as well be grouping thousands."""
-    cells = [(row, j) for row in rows for j in features if is_numeric(row.cells[j])]
-    marked = {mark: [(row, j) for row, j in cells if mark in row.cells[j]] for mark in ".,"}
-    mark = max(marked, key=lambda mark: len(marked[mark]))
-    grouped = marked[mark] and all(_GROUPED.fullmatch(row.cells[j]) for row, j in marked[mark])
-    if grouped and (mark == ",") != (delimiter == ";"):
-        row, j = marked[mark][0]
-        raise FileError(
-            f"row {row.line}, column {j + 1}: {row.cells[j]!r} may have decimals or thousands: "
-            f"pass decimal={mark!r} if {mark!r} is the decimal mark, or save without separators"
-        )
-    return mark
+def is_list(cell: str) -> bool:
+    """Whether the cell begins like a printed list of numbers."""
+    return bool(_LIST.match(cell))
 
 
-def number(row: Row, j: int, names: list[str], mark: str, allow_missing: bool) -> float:
-    """The value of a cell, or an error that says where it is."""
-    cell = row.cells[j]
-    if ("," if mark == "." else ".") not in cell and math.isfinite(x := value(cell)):
-        return x
-    problem = f"{cell!r} is not a number"
-    if cell.lower() in MISSING:
-        if allow_missing:
-            return math.nan
-        problem = "is missing: pass allow_missing=True to read it as NaN"
-    if is_numeric(cell):
-        problem = f"{cell!r} is not a finite number with the decimal mark {mark!r}"
-    raise FileError(f"{place(row, j, names)}: the value {problem}")
+def is_word(cell: str) -> bool:
+    """Whether the cell is text. A number with a unit, or a list of numbers, is not."""
+    return not NUMBER.match(cell) and any(map(str.isalpha, cell)) and not is_list(cell)
 
 
-def whole(cell: str) -> int | None:
-    x = value(cell)
-    return int(x) if x.is_integer() and abs(x) < 2**53 else None
+def mostly(test: Callable[[str], object], cells: Sequence[str]) -> bool:
+    """Whether more than half of the cells that are not missing pass ``test``."""
+    passed = [bool(test(cell)) for cell in cells if not is_missing(cell)]
+    return 2 * sum(passed) > len(passed)
+
+
+def items(cell: str) -> list[str]:
+    """The items of a printed list. Nested lists are flattened."""
+    return _AROUND_ITEMS.sub(" ", cell).split()
 
 
 def value(cell: str) -> float:
@@ -64,5 +54,8 @@ def value(cell: str) -> float:
     return float(cell.replace(",", ".").replace("\u2212", "-")) if is_numeric(cell) else math.nan
 
 
-def place(row: Row, j: int, names: list[str]) -> str:
-    return f"row {row.line}, column {j + 1}" + (f" ({names[j]})" if names[j] else "")
+def whole(cell: str) -> int | None:
+    """The whole number in a cell, if it has one. Long identifiers keep all their digits."""
+    if re.fullmatch(r"\d{1,40}", cell):
+        return int(cell)
+    return int(x) if (x := value(cell)).is_integer() and abs(x) < 2**53 else None

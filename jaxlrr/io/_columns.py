@@ -1,160 +1,123 @@
-"""Tell a table's features from its labels and its identifiers."""
+"""A table as its columns. Every format is brought to this form, so that all follow one rule."""
 
+import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import zip_longest
+from typing import Literal, NamedTuple
 
-from jaxlrr.io import _guesses
-from jaxlrr.io._budget import FileError
-from jaxlrr.io._cells import is_numeric, is_text_column, whole
-from jaxlrr.io._contents import Note
-from jaxlrr.io._labels import is_label_name
-from jaxlrr.io._text import Row
-
-_INDEX_NAME = re.compile(
-    r"(?i:|#|id|idx|index|no\.?|nr\.?|row|sample|file|path|(file ?)?name|unnamed: [\d.]+|level_\d"
-    r"|.*[ _.-](id|idx|index|no|name))|.*[a-z](Id|ID)"
+from jaxlrr.io._cells import (
+    ENOUGH_ROWS,
+    is_list,
+    is_missing,
+    is_numeric,
+    is_word,
+    mostly,
+    whole,
 )
-# A number that is refused for its spelling or its unit, and so is no identifier.
-_QUANTITY = re.compile(r"\W{0,2}\d([\d.,'\s]*\d)?([eE][-+]?\d+)?\s?[^\d.]{0,6}")
-# With fewer rows than this, the values of a column say nothing of its role.
-_ENOUGH = 6
+
+#: What a column holds. "text" is declared by a schema, so its cells are never read as numbers or
+#: as null. "words" are categories, which are numbers if they all look so. "other" is never read.
+Kind = Literal["numbers", "lists", "words", "text", "dates", "other"]
+
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}\b")
+# A number that is refused for its spelling or its unit is still a quantity, and no name.
+_NO_QUANTITY = re.compile(r"(?!\W{0,2}\d([\d.,'\u2019\s]*\d)?([eE][-+]?\d+)?\s?[^\d.]{0,6}$)")
 
 
-def is_index(name: str, cells: list[str]) -> bool:
-    """A column that is named as an identifier and only identifies the rows."""
-    integral = all(whole(cell) is not None or not is_numeric(cell) for cell in cells)
-    return bool(_INDEX_NAME.fullmatch(name)) and len(set(cells)) == len(cells) and integral
+class Row(NamedTuple):
+    """A row of cells, with its line in the file."""
+
+    line: int
+    cells: list[str]
 
 
-class Columns:
-    """The columns of a table that are not empty. Spreadsheets pad with such."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """A column's cells, as text.
 
-    def __init__(self, names: list[str], rows: list[Row], note: Note, are_samples: bool) -> None:
-        self.names, self.rows, self.note = names, rows, note
-        every = enumerate(zip(*(row.cells for row in rows), strict=True))
-        self.cells = {j: list(cells) for j, cells in every if names[j] or any(cells)}
-        self.enough = len(rows) >= _ENOUGH and not are_samples
+    Attributes:
+        name: Its name, which is empty if it has none.
+        cells: One for each row. A null is the empty string.
+        kind: What it holds.
+        number: Its position in the file from 1, as a spreadsheet would count it, or else 0.
+        is_index: Whether the format marks it as the index of the rows.
+    """
 
-    def roles(
-        self, labels: str | int | bool | None, ignore: Sequence[str | int] | None
-    ) -> tuple[list[int], list[int]]:
-        """The features, and the labels: no column, one, or several that are one-hot."""
-        given = [] if labels is None or isinstance(labels, bool) else [self.index("labels", labels)]
-        left = [j for j in self.cells if j not in given]
-        ignored = [self.index("ignore", column) for column in ignore or ()]
-        left = [j for j in left if j not in ignored and not self._is_named_identifier(j)]
-        words = [j for j in left if is_text_column(self.rows, j) or self._is_text_identifier(j)]
-        named = [j for j in left if self._is_named_as_labels(j)]
-        likely = [j for j in left if is_label_name(self.names[j], True) and self._has_classes(j)]
-        stems = {j: re.split(r"[ _.=-]|\d", self.names[j])[0] for j in left}  # As in class_a.
-        one_hot = _guesses.one_hot(self._of([j for j in left if is_label_name(stems[j])]))
-        features = [j for j in left if j not in (*words, *named, *likely, *one_hot)]
-        if ignore is None and self.enough:
-            features = self._without_identifiers(features)
+    name: str
+    cells: Sequence[str]
+    kind: Kind
+    number: int
+    is_index: bool = False
 
-        found = given
-        if not given and labels is not False:
-            dummies = _guesses.one_hot(self._of(left)) if self.enough else []
-            dummies = dummies if set(features) - set(dummies) else []
-            classes = [j for j in words if not (self._is_text_identifier(j) or j in dummies)]
-            constant = [j for j in classes if self.enough and len(set(self.cells[j])) == 1]
-            classes = [j for j in classes if j not in constant]
-            found = self._only(named or classes) or one_hot or self._only(likely)
-            if not found and self.enough:
-                found = self._guess_labels(features, dummies, constant)
-                features = [j for j in features if j not in found]
-            elif classes and not named and self.enough:
-                self._name_rival(found[0], features)
-        for j in likely:
-            if j not in (*found, *words, *named, *one_hot):
-                if ignore is None and labels is not False:
-                    self._say(j, "a grouping", "if it is a feature, pass ignore=()")
-                else:
-                    features.append(j)
-        for j in words:
-            if j not in found and set(self.cells[j]) <= {*_guesses.ONE, *_guesses.ZERO}:
-                self._say(j, "words, and left out", "if it is a feature, save it as 0 and 1")
-        return sorted(features), found
+    @cached_property
+    def values(self) -> set[str]:
+        """The different cells."""
+        return set(self.cells)
 
-    def index(self, option: str, chosen: str | int) -> int:
-        """A column by its name, or its place from 0."""
-        if chosen in self.names:
-            return self.names.index(str(chosen))
-        place, columns = whole(str(chosen)), list(self.cells)
-        if place is None or not -len(columns) <= place < len(columns):
-            known = ", ".join(filter(None, self.names)) or f"0 to {len(columns) - 1}"
-            raise FileError(f"{option}={chosen!r} is not a column. The columns are: {known}")
-        return columns[place]
+    @property
+    def is_distinct(self) -> bool:
+        """Whether no two cells are the same."""
+        return len(self.values) == len(self.cells)
 
-    def _name(self, j: int) -> str | int:
-        return self.names[j] or list(self.cells).index(j)
+    @property
+    def is_mostly_names(self) -> bool:
+        """Whether it is text that repeats so seldom that the repeats are accidents."""
+        is_text = self.kind in ("words", "text") and len(self.cells) >= ENOUGH_ROWS
+        return is_text and len(self.values) >= 0.9 * len(self.cells)
 
-    def _say(self, j: int, role: str, otherwise: str) -> None:
-        self.note(f"column {self._name(j)!r} was taken as {role}: {otherwise}")
+    @cached_property
+    def has_fractions(self) -> bool:
+        """Whether a cell is a number that is not whole."""
+        return any(is_numeric(x) and whole(x) is None for x in self.values)
 
-    def _only(self, found: list[int]) -> list[int]:
-        if len(found) > 1:
-            options = list(map(self._name, found))
-            raise FileError(
-                f"the labels could be any of the columns {', '.join(map(repr, options))}: "
-                f"pick one with labels={options[-1]!r}, or pass labels=False"
-            )
-        return found
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether every cell is a whole number, or is missing."""
+        return all(whole(cell) is not None or is_missing(cell) for cell in self.values)
 
-    def _is_named_identifier(self, j: int) -> bool:
-        is_sure = j == next(iter(self.cells)) and self.names[j].lower() in ("", "id", "index")
-        believable = any(self.names) and (is_sure or (self.enough and bool(self.names[j])))
-        return believable and is_index(self.names[j], self.cells[j])
 
-    def _is_text_identifier(self, j: int) -> bool:
-        """File names, dates and the like, of which no two are the same."""
-        cells = self.cells[j]
-        if not self.enough or len(set(cells)) < len(cells) or is_label_name(self.names[j]):
-            return False
-        return 2 * sum(is_numeric(x) or bool(_QUANTITY.fullmatch(x)) for x in cells) < len(cells)
+class Table(NamedTuple):
+    """The columns of a table, with the line in the file of each row."""
 
-    def _is_named_as_labels(self, j: int) -> bool:
-        if not is_label_name(self.names[j]):
-            return False
-        numbers = list(filter(is_numeric, self.cells[j]))
-        is_coordinate = (
-            self.names[j].lower() == "y" and "x" in map(str.lower, self.names) and numbers
-        )
-        return not is_coordinate and None not in map(whole, numbers)
+    columns: list[Column]
+    lines: Sequence[int]
+    delimiter: str = ","
 
-    def _has_classes(self, j: int) -> bool:
-        return self.enough and _guesses.has_classes(self.cells[j])
+    def find(self, chosen: str | int) -> list[Column]:
+        """The columns of this name, or the fields of this struct, or the one at this place from 0.
 
-    def _of(self, columns: list[int]) -> _guesses.Cells:
-        return {j: self.cells[j] for j in columns}
+        Places from the end do not count an index, which formats keep after the other columns.
+        """
+        if named := [x for x in self.columns if x.name == chosen]:
+            return named
+        if (place := whole(str(chosen))) is None:
+            return [x for x in self.columns if x.name.startswith(f"{chosen}.")]
+        placed = [x for x in self.columns if place >= 0 or not x.is_index]
+        return [placed[place]] if -len(placed) <= place < len(placed) else []
 
-    def _without_identifiers(self, features: list[int]) -> list[int]:
-        counters, doubtful = _guesses.identifiers(self._of(features))
-        for j in counters:
-            self._say(j, "an identifier", "if it is a feature, pass ignore=()")
-        for j in doubtful:
-            self._say(j, "a feature", f"if it is an identifier, pass ignore={self._name(j)!r}")
-        return [j for j in features if j not in counters]
+    def title(self, column: Column) -> str | int:
+        """What the options call a column: its name, or else its place from 0."""
+        return column.name or self.columns.index(column)
 
-    def _name_rival(self, labels: int, features: list[int]) -> None:
-        if (j := _guesses.class_column(self._of(features), self.names)) is not None:
-            role = f"the labels, and {self._name(j)!r} as a feature"
-            self._say(labels, role, f"if that holds the labels, pass labels={self._name(j)!r}")
+    def titles(self, columns: list[Column]) -> str:
+        """The titles of some columns, for a message."""
+        return ", ".join(repr(self.title(column)) for column in columns)
 
-    def _guess_labels(
-        self, features: list[int], one_hot: list[int], constant: list[int]
-    ) -> list[int]:
-        rest = self._of([j for j in features if j not in one_hot])
-        if (j := _guesses.class_column(rest, self.names)) is not None:
-            self._say(j, "the labels", "if it is a feature, pass labels=False")
-            return [j]
-        if one_hot:
-            self.note(
-                f"columns {self._name(one_hot[0])!r} to {self._name(one_hot[-1])!r} were taken as "
-                "one-hot labels: if they are not, pass labels=False"
-            )
-            return one_hot
-        if len(constant) == 1:
-            self._say(constant[0], "the labels of one class", "if it is not, pass labels=False")
-            return constant
-        return []
+
+def of_rows(names: list[str], rows: list[Row], delimiter: str = ",") -> Table:
+    """A table with no schema, without the blank columns that spreadsheets pad with."""
+    numbered = enumerate(zip_longest(names, *(row.cells for row in rows), fillvalue=""), 1)
+    columns = [column_of(cells[0], cells[1:], j) for j, cells in numbered if any(cells)]
+    return Table(columns, [row.line for row in rows], delimiter)
+
+
+def column_of(name: str, cells: Sequence[str], number: int = 0) -> Column:
+    """A column of the kind of most of its cells. A few words among numbers are bad cells."""
+    # File names and codes may begin with a digit, but no two of them are the same.
+    is_name = _NO_QUANTITY.match if len(set(cells)) == len(cells) >= ENOUGH_ROWS else is_word
+    tests: dict[Kind, Callable[[str], object]]
+    tests = {"numbers": is_numeric, "lists": is_list, "dates": _DATE.match, "words": is_name}
+    kind: Kind = next((x for x in tests if mostly(tests[x], cells)), "numbers")
+    return Column(name, cells, kind, number)

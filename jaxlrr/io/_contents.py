@@ -1,11 +1,16 @@
 """What the readers give: named variables, and in the end a matrix with its labels and layout."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxlrr.io._budget import FileError, TooLarge
+from jaxlrr.io._columns import Column, Table, column_of
+
+if TYPE_CHECKING:
+    from jaxlrr.io._roles import Roles
 
 
 class Dataset(NamedTuple):
@@ -30,6 +35,7 @@ class Loaded(NamedTuple):
     image: tuple[int, ...] | None = None  # The height and width, if the samples are pixels.
     tracks: bool = False
     names: list[str] | None = None  # Of the views.
+    roles: "Roles | None" = None  # What became of a table's columns.
 
 
 class Unread(NamedTuple):
@@ -44,6 +50,7 @@ class InRows(NamedTuple):
 
     variables: dict[str, Any]
     matrix: str
+    annotations: Table | None = None  # Has a row for each sample, and may hold the labels.
 
 
 #: Each variable's name, with its array, sparse matrix or `Unread`.
@@ -121,6 +128,20 @@ def floating(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else float)
 
 
+def dense_bytes(shape: tuple[int, ...], dtype: np.dtype) -> int:
+    """The memory that a stored array takes once it is dense and floating point."""
+    return math.prod(shape) * floating(dtype).itemsize
+
+
 def rank(array: Any) -> int:
     """The number of axes that are longer than 1: none, for what is empty or unread."""
     return 0 if isinstance(array, Unread) or 0 in array.shape else sum(x > 1 for x in array.shape)
+
+
+def columns_of(variables: dict[str, Any]) -> list[Column]:
+    """The vectors among the variables, as if they were the columns of a table."""
+    return [
+        column_of(name, x.astype(str).ravel().tolist())
+        for name, x in variables.items()
+        if isinstance(x, np.ndarray) and rank(x) == 1
+    ]

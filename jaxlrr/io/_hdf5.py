@@ -1,4 +1,4 @@
-"""Read HDF5: plain, MATLAB's version 7.3, and Octave's. No link to another file is followed."""
+"""Read HDF5: plain, MATLAB's 7.3, Octave's and Cell Ranger's. Links to files are not followed."""
 
 from typing import IO, Any
 
@@ -11,6 +11,11 @@ from jaxlrr.io._on_disk import OnDisk, stays_on_disk
 
 _MAX_DEPTH = 8
 _NODE_BYTES = 8192  # Charged for each node, which bounds their number: links can multiply them.
+_CELL_RANGER = "data", "indices", "indptr", "shape"
+_PANDAS = (
+    "it holds a table in pandas' own HDF5 format: save it with to_parquet or to_csv, "
+    "or name another matrix in variable="
+)
 
 
 def read_hdf5(stream: IO[bytes], budget: Budget, is_mat: bool) -> Variables:
@@ -36,6 +41,12 @@ def read_hdf5(stream: IO[bytes], budget: Budget, is_mat: bool) -> Variables:
                 yield name, require("scipy.sparse", "io").csc_array(parts, shape=shape)
         elif isinstance(node, h5py.Group):
             keys = [x for x in node if isinstance(node.get(x, getlink=True), h5py.HardLink)]
+            if {*_CELL_RANGER, "barcodes"} <= set(keys):  # Its other parts describe the genes.
+                *arrays, size = (_values(node[part], budget) for part in _CELL_RANGER)
+                yield name, require("scipy.sparse", "io").csc_array(tuple(arrays), tuple(size))
+                keys = ["barcodes"]
+            if "pandas_type" in node.attrs:
+                yield name, Unread("a table of pandas", FileError(_PANDAS))
             if "OCTAVE_NEW_FORMAT" in node.attrs and "value" in keys:
                 yield from inside(name, node["value"])
                 return

@@ -12,40 +12,60 @@ from jaxlrr.io._contents import InRows, Note
 # Pillow knows more, and starts other programs for some of them. PPM covers PGM.
 _FORMATS = "PNG", "JPEG", "PPM", "BMP", "GIF", "TIFF", "WEBP"
 _SUFFIXES = re.compile(r"\.(png|jpe?g|p[bgnp]m|bmp|gif|tiff?|webp)", re.IGNORECASE)
+# Pillow has no mode for 16-bit colour. Only the arguments of its decoders show it: the raw mode of
+# PNG, and the largest value of PPM.
+_DEEP_COLOUR = re.compile(r";16[BLN]|'RGB', (25[6-9]|2[6-9]\d|[3-9]\d\d|\d{4,})")
+_OPAQUE = 255
+_TIFF_BITS = 258  # The tag BitsPerSample.
 
 
-def read_images(folder: Path, budget: Budget, note: Note) -> InRows:
-    """In the order of their names, with numbers by value. They are grey unless some have colour."""
+def read_images(folder: Path, budget: Budget, note: Note) -> InRows | None:
+    """The images in the order of their names, with numbers by value. ``None`` if there are none."""
     classes = [x for x in _entries(folder) if x.is_dir()]
-    images, labels, others = {}, [], []
+    images, others = {}, []
+    losses: dict[str, Path] = {}
     for parent in classes or [folder]:
         for path in _entries(parent):
-            if path.is_file() and (image := _pixels(path, budget)) is not None:
+            if path.is_file() and (image := _pixels(path, budget, losses)) is not None:
                 images[path.relative_to(folder)] = image
-                labels.append(parent.name)
             else:
                 others.append(path)
     if classes:
         others += [x for x in _entries(folder) if _SUFFIXES.fullmatch(x.suffix)]
     if not images:
-        raise FileError("it is a folder, and neither it nor its subfolders hold an image")
+        return None
     if others:
-        first = others[0].relative_to(folder)
         note(
-            f"{len(others)} entries, such as {first}, were left out: they are no images of a class"
+            f"{len(others)} entries, such as {others[0]}, were left out: "
+            "they are no images of a class"
         )
-
-    first, model = next(iter(images.items()))
-    has_colour = any(x.ndim == 3 for x in images.values())
-    for path, image in images.items():
-        if image.shape[:2] != model.shape[:2]:
-            raise FileError(
-                f"the images must have one size, but {first} is {model.shape[0]} x "
-                f"{model.shape[1]} and {path} is {image.shape[0]} x {image.shape[1]}"
-            )
-    stack = [np.dstack([x] * 3) if has_colour and x.ndim == 2 else x for x in images.values()]
-    variables = {"images": np.stack(stack)} | ({"labels": np.array(labels)} if classes else {})
+    for what, path in losses.items():
+        note(f"some images, such as {path}, have {what}")
+    variables = {"images": _stack(images, note)}
+    if classes:
+        variables["labels"] = np.array([path.parent.name for path in images])
+    # A file of labels may identify the images in any of these ways.
+    forms = np.transpose([(path.as_posix(), path.name, path.stem) for path in images])
+    variables |= {f"names[{i}]": x for i, x in enumerate(forms) if len(set(x)) == len(x)}
     return InRows(variables, "images")
+
+
+def _stack(images: dict[Path, np.ndarray], note: Note) -> np.ndarray:
+    """The images with only the channels that some image needs: grey or colour, and opacity."""
+    sizes = {image.shape[:2]: path for path, image in images.items()}
+    if len(sizes) > 1:
+        examples = (f"{path} is {h} x {w}" for (h, w), path in sorted(sizes.items())[:3])
+        raise FileError(f"the images must have one size, but {' and '.join(examples)}")
+    depths = {8 * image.itemsize: path for path, image in images.items()}
+    if len(depths) > 1:
+        examples = (f"{path} has {bits} bits" for bits, path in depths.items())
+        note(f"the images differ in depth, and are not rescaled: {' and '.join(examples)}")
+    stack = np.stack(list(images.values()))
+    channels = [0] if (stack[..., :3] == stack[..., :1]).all() else [0, 1, 2]
+    if stack[..., 3].min() < _OPAQUE:
+        note("some images have transparency, so each pixel's opacity was read as a last channel")
+        channels.append(3)
+    return stack[..., 0 if channels == [0] else channels]
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -58,17 +78,29 @@ def _entries(folder: Path) -> list[Path]:
     return sorted((x for x in folder.iterdir() if not left.fullmatch(x.name)), key=by_value)
 
 
-def _pixels(path: Path, budget: Budget) -> np.ndarray | None:
-    """Height x width, and x 3 for colour. ``None`` if the file is no image."""
+def _pixels(path: Path, budget: Budget, losses: dict[str, Path]) -> np.ndarray | None:
+    """An image's first page as upright RGBA, or ``None`` if the file is no image.
+
+    What it holds and Pillow does not give is added to ``losses``.
+    """
     pillow = require("PIL.Image", "images")
     try:
-        with pillow.open(path, formats=_FORMATS) as image:
-            budget.spend(image.width * image.height * len(image.getbands()))
-            is_plain = image.mode in ("L", "F") or image.mode.startswith("I")
-            pixels = np.asarray(image if is_plain else image.convert("RGB"))
+        # Given a name, Pillow would map a TIFF into memory, and then turn it wrongly.
+        with path.open("rb") as file, pillow.open(file, formats=_FORMATS) as stored:
+            budget.spend(4 * stored.width * stored.height)
+            is_deep = stored.mode == "F" or stored.mode.startswith("I")
+            bits = getattr(stored, "tag_v2", {}).get(_TIFF_BITS, ())
+            if not is_deep and (16 in bits or _DEEP_COLOUR.search(str(stored.tile))):
+                losses["16-bit colour or opacity, which was cut to 8 bits"] = path
+            if is_deep and stored.has_transparency_data:
+                losses["transparency, which was not read"] = path
+            if getattr(stored, "n_frames", 1) > 1:
+                losses["further pages, which were left out"] = path
+            image = require("PIL.ImageOps", "images").exif_transpose(stored)
+            x = np.asarray(image if is_deep else image.convert("RGBA"))
     except (OSError, ValueError, SyntaxError, pillow.DecompressionBombError) as error:
         claims_to_be = _SUFFIXES.fullmatch(path.suffix)
         if isinstance(error, pillow.UnidentifiedImageError) and not claims_to_be:
             return None
         raise FileError(f"{path.parent.name}/{path.name} cannot be read ({error})") from error
-    return pixels[..., 0] if pixels.ndim == 3 and (pixels == pixels[..., :1]).all() else pixels
+    return np.dstack([x, x, x, np.full_like(x, _OPAQUE)]) if is_deep else x

@@ -2,12 +2,14 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from jaxlrr.io._budget import Budget, FileError
+from jaxlrr.io._cells import is_missing
 from jaxlrr.io._contents import Note, Unread, dense, pick, rank, shape
 
 _NAMES = r"labels?|gnd|gt|y|class(es)?|targets?|cids|clusters?|(ground_?)?truth|categor(y|ies)"
@@ -16,6 +18,10 @@ _LIKELY = re.compile(
     rf"(.*[ _-]|true|gt)?({_NAMES}|subject|person|identity|species|digit|group|cell_?type)"
     r"([ _-]?(ids?|idx|index|no|num|number|name|code|true))?",
     re.IGNORECASE,
+)
+_IDENTIFIER = re.compile(
+    r"(?i:|#|id|idx|index|no\.?|nr\.?|row|sample|gene|barcode|file|path|(file ?)?name|level_\d"
+    r"|unnamed: [\d.]+|.*[ _.-](id|idx|index|no|name))|.*[a-z](Id|ID)"
 )
 
 #: A count of samples, or the height and width of an image whose pixels they are.
@@ -27,6 +33,11 @@ def is_label_name(name: str, loosely: bool = False) -> bool:
     return bool(
         (_LIKELY if loosely else _PLAIN).fullmatch(name.rpartition(".")[2].partition("[")[0])
     )
+
+
+def is_identifier_name(name: str) -> bool:
+    """Whether it is called what identifiers usually are. pandas gives its index no name."""
+    return bool(_IDENTIFIER.fullmatch(name))
 
 
 def classes(array: Any, sizes: Collection[Size], budget: Budget) -> np.ndarray | None:
@@ -75,7 +86,7 @@ def find(
         wanted = " or ".join(" x ".join(map(str, size)) for size in sorted(sizes))
         raise FileError(
             f"the labels {name} ({shape(variables[name])}) are not {wanted} whole numbers "
-            "or words: pass another name as labels=, or labels=False"
+            "or words, with none missing: pass another name as labels=, or labels=False"
         )
     return name, fitting[name]
 
@@ -89,11 +100,19 @@ def conventional(labels: np.ndarray, is_map: bool) -> np.ndarray:
 
 
 def check_spellings(labels: np.ndarray | None, note: Note) -> None:
-    """Classes that differ only in case may be meant, as letters are, so they are kept apart."""
+    """Refuse a missing label, and warn of a class that looks like null or like another class.
+
+    Classes that differ only in case may be meant, as letters are, so they are kept apart.
+    """
     if labels is None or labels.dtype.kind != "U":
         return
     seen: dict[str, str] = {}
     for word in np.unique(labels).tolist():
+        if word in ("", "nan"):
+            sample = labels.tolist().index(word) + 1
+            raise FileError(f"the label of sample {sample} is missing: fill it in, or labels=False")
+        if is_missing(word):
+            note(f"the label {word!r} was taken as a class: if it means missing, pass labels=False")
         if (other := seen.setdefault(word.casefold(), word)) != word:
             note(f"the labels {other!r} and {word!r} are two classes: if not, spell them alike")
             return
@@ -101,7 +120,8 @@ def check_spellings(labels: np.ndarray | None, note: Note) -> None:
 
 def tidy(word: str) -> str:
     """One spelling for a class whose name differs only in its spaces, visible or not."""
-    return " ".join(re.sub("[\u200b\u2060\ufeff\u00ad]", "", word).split())
+    visible = re.sub("[\u200b\u2060\ufeff\u00ad]", "", unicodedata.normalize("NFC", word))
+    return " ".join(visible.split())
 
 
 def _may_be_classes(array: Any) -> bool:

@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 from jaxlrr._boundary import checks
-from jaxlrr.io import _formats, _table
+from jaxlrr.io import _formats, _labels_file, _values
 from jaxlrr.io._budget import MAX_BYTES, Budget, FileError
-from jaxlrr.io._contents import Dataset, InRows, Loaded, Note
-from jaxlrr.io._formats import Hints
+from jaxlrr.io._columns import Table, column_of
+from jaxlrr.io._contents import Dataset, InRows, Loaded, Note, columns_of
+from jaxlrr.io._header import table_of
 from jaxlrr.io._labels import Size, check_spellings, conventional
-from jaxlrr.io._select import Beside, Options, select
-from jaxlrr.io._text import Table
-from jaxlrr.io._views import as_one_view, select_views
+from jaxlrr.io._options import Options
+from jaxlrr.io._roles import Role, Roles
+from jaxlrr.io._select import select
+from jaxlrr.io._text import Grid
+from jaxlrr.io._views import select_views
 
 
 def load(
@@ -35,25 +38,28 @@ def load(
 ) -> Dataset:
     """Read a file of arrays, a table, or a folder of images. Never unpickles.
 
-    It knows MATLAB, Octave, NumPy, SciPy, HDF5, AnnData, MatrixMarket, libsvm, CSV, Excel and
-    Parquet. The options are needed only when the file is ambiguous. An error then names the
-    option, or a ``UserWarning`` says what was guessed.
+    It knows MATLAB, Octave, NumPy, SciPy, HDF5, AnnData, Cell Ranger, MatrixMarket, libsvm, CSV,
+    Excel, Parquet, word2vec and GloVe. The options are needed only when the file is ambiguous. An
+    error then names the option, or a ``UserWarning`` says what was guessed or left out.
 
     Args:
-        path: The file, which may be compressed, or a folder with a subfolder for each class.
-        variable: The name of the matrix, such as ``"fea"``, ``"obj.X"`` or ``"views[0]"``, or of a
-            sheet.
+        path: The file, which may be compressed, or a folder: Cell Ranger's, or one of images with
+            a subfolder for each class.
+        variable: The name of the matrix, such as ``"fea"``, ``"obj.X"`` or ``"views[0]"``, of a
+            sheet, or of the one column of a table that holds the data.
         views: ``True`` gives a list of all the views: the matrices of a cell, or those that the
             labels fit, each in its own orientation. Names, or places from 0, pick some.
         labels: The name of the labels; in a table, their column's name or index from 0.
             ``False`` reads none.
-        labels_file: Another file that holds the labels, in any of these formats.
+        labels_file: Another file that holds the labels, in any of these formats. If it has
+            identifiers, its rows are matched to the samples by them.
         samples: ``"rows"``, ``"columns"``, or ``"pixels"`` for height x width x bands. By default
             the labels settle it; without them, samples are a table's rows and an array's columns.
-        allow_missing: Read empty cells as NaN, and accept NaN in an array. The unseen points of
-            tracks are always NaN.
+        allow_missing: Read empty cells, nulls and a spreadsheet's errors as NaN, and accept NaN in
+            an array. The unseen points of tracks are always NaN.
         header: Whether a table's first row names its columns.
-        ignore: A table's columns to leave out. If it is given, none is left out by a guess.
+        ignore: A table's columns to leave out, by name or by index from 0. If it is given, none is
+            left out by a guess.
         decimal: A table's decimal mark, ``"."`` or ``","``.
         encoding: A table's text encoding, if it is not UTF-8, UTF-16 or UTF-32.
         max_bytes: Refuse a file whose contents would take more memory than this.
@@ -63,70 +69,96 @@ def load(
     """
     notes: list[str] = []
     views = views if isinstance(views, list | tuple) else checks.boolean("views", views)
-    options = Options(variable, labels, samples, allow_missing, views)
-    form = _table.Format(header, decimal, [ignore] if isinstance(ignore, str | int) else ignore)
-    X, classes, _, image, *_ = read(
-        path, labels_file, options, form, encoding, Budget(max_bytes), notes.append
+    ignore = [ignore] if isinstance(ignore, str | int) else ignore
+    options = Options(
+        variable,
+        views,
+        labels,
+        labels_file,
+        samples,
+        allow_missing,
+        header,
+        ignore,
+        decimal,
+        encoding,
     )
+    X, classes, _, image, *_ = read(path, options, Budget(max_bytes), notes.append)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return Dataset(X, None if classes is None else conventional(classes, image is not None))
 
 
-def read(
-    path: str | os.PathLike[str],
-    labels_file: str | os.PathLike[str] | None,
-    options: Options,
-    form: _table.Format,
-    encoding: str | None,
-    budget: Budget,
-    say: Note,
-) -> Loaded:
+def read(path: str | os.PathLike[str], options: Options, budget: Budget, say: Note) -> Loaded:
     """The contents with their layout, and the labels just as the file gives them."""
     if options.samples is not None:
         checks.option("samples", options.samples, ("rows", "columns", "pixels"))
-    if form.decimal is not None:
-        checks.option("decimal", form.decimal, (".", ","))
-
-    def labels_beside(sizes: set[Size]) -> dict[str, Any]:
-        assert labels_file is not None
-        with _about(labels_file, say) as note:
-            found = _formats.read(Path(labels_file), budget.renewed(), Hints(encoding), note)
-            if isinstance(found, Table):
-                return _table.read_labels(found, sizes)
-            return found.variables if isinstance(found, InRows) else found
+    if options.decimal is not None:
+        checks.option("decimal", options.decimal, (".", ","))
 
     with _about(path, say) as note:
-        contents = _formats.read(Path(path), budget, Hints(encoding, options.variable), note)
-        if isinstance(contents, Table) and ".xls" in "".join(Path(path).suffixes).lower():
-            options = options._replace(variable=None)  # It named the sheet.
-        beside = None if labels_file is None else labels_beside
-        loaded = _interpreted(contents, beside, options, form, budget, note)
+        contents = _formats.read(Path(path), budget, options, note)
+        if isinstance(contents, Grid):
+            if options.variable == contents.sheet:
+                options = options._replace(variable=None)
+            contents = table_of(contents, options.header, options.allow_missing, note)
+        loaded = _interpreted(contents, options, budget, note, say)
         check_spellings(loaded.labels, note)
         return loaded
 
 
 def _interpreted(
-    contents: _formats.Contents,
-    beside: Beside | None,
+    contents: dict[str, Any] | InRows | Table,
     options: Options,
-    form: _table.Format,
     budget: Budget,
     note: Note,
+    say: Note,
 ) -> Loaded:
-    if isinstance(contents, Table):
-        if beside is None:
-            table = _table.read(contents, options, form, note)
-            return as_one_view(table) if options.views else table
-        table = _table.read(contents, options._replace(labels=False), form, note)
-        contents = {"the table": (matrix := table.restore(table.X))}
-        if matrix.shape[0] == matrix.shape[1] or options.labels is False:
-            options = options._replace(samples=options.samples or "rows")
+    """Find the data and its labels. ``say`` takes the notes about a file of labels."""
+    variables: Any = contents
+    table: object = contents
+    roles, ignore = None, options.ignore or ()
     if isinstance(contents, InRows):
-        variable, samples = options.variable or contents.matrix, options.samples or "rows"
-        contents, options = contents.variables, options._replace(variable=variable, samples=samples)
+        variables, name, table = contents
+        options = options._replace(
+            variable=options.variable or name, samples=options.samples or "rows"
+        )
+    if isinstance(table, Table):
+        roles = Roles(table, _for_own_table(table, options), note, has_features=table is contents)
+        ignore = [x for x in ignore if not table.find(x)]
+        if options.labels_file is None:
+            options = options._replace(labels=False)  # The table gives them.
+        if table is contents:
+            matrix = _values.numbers(table, roles.having(Role.FEATURE), options)
+            variables, options = {"the table": matrix}, options._replace(variable="the table")
+            # Unless it is square, the labels of another file show where the samples are.
+            if options.labels is False or len(matrix) == len(matrix.T):
+                options = options._replace(samples=options.samples or "rows")
+    elif ignore and options.labels_file is None:
+        raise FileError("it holds no table, so ignore= does not apply")
+
+    def beside(sizes: set[Size]) -> dict[str, Any]:
+        path: Any = options.labels_file
+        theirs = Options(labels=options.labels, ignore=ignore, encoding=options.encoding)
+        of_data = roles.table.columns if roles else columns_of(variables)
+        if roles and options.samples == "columns":
+            of_data = [column_of("header", [x.name for x in roles.having(Role.FEATURE)])]
+        with _about(path, say) as note:
+            found = _formats.read(Path(path), budget.renewed(), theirs, note)
+            return _labels_file.read(found, sizes, of_data, theirs, note)
+
     choose = select if options.views is False else select_views
-    return choose(contents, beside, options, budget, note)
+    loaded = choose(variables, beside if options.labels_file else None, options, budget, note)
+    if roles and (columns := roles.having(Role.LABELS)):
+        loaded = loaded._replace(labels=_values.labels(roles.table, columns))
+    return loaded._replace(roles=roles)
+
+
+def _for_own_table(table: Table, options: Options) -> Options:
+    """With a file of labels, ``labels`` is for that file, as is what ``ignore`` does not find."""
+    if options.labels_file is None:
+        return options
+    ignore = options.ignore and list(filter(table.find, options.ignore))
+    return options._replace(labels=False, ignore=ignore)
 
 
 @contextlib.contextmanager

@@ -2,13 +2,12 @@
 
 import dataclasses
 import io
-import math
 from typing import IO, Any
 
 import numpy as np
 
 from jaxlrr.io._budget import Budget
-from jaxlrr.io._contents import floating
+from jaxlrr.io._contents import dense_bytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,5 +42,5 @@ def stays_on_disk(
 ) -> bool:
     """Whether a stored array is a large matrix, in a file of its own that is not compressed."""
     is_matrix = len(shape) == 2 and min(shape) > 1 and dtype.kind in "biuf"
-    is_large = math.prod(shape) * floating(dtype).itemsize > budget.on_disk_from
+    is_large = dense_bytes(shape, dtype) > budget.on_disk_from
     return is_matrix and is_large and isinstance(stream, io.BufferedReader)

@@ -1,29 +1,32 @@
 """Find the matrix among a file's variables, and settle where its samples lie."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from jaxlrr._models.passes import is_long
 from jaxlrr.io import _labels, _tracks
 from jaxlrr.io._budget import Budget, FileError
-from jaxlrr.io._contents import Loaded, Note, Unread, dense, floating, listing, pick, rank, shape
+from jaxlrr.io._contents import (
+    Loaded,
+    Note,
+    Unread,
+    dense,
+    dense_bytes,
+    floating,
+    listing,
+    pick,
+    rank,
+    shape,
+)
 from jaxlrr.io._labels import Size
 from jaxlrr.io._on_disk import OnDisk
+from jaxlrr.io._options import Options
 
-
-class Options(NamedTuple):
-    """The arguments of `jaxlrr.io.load` that apply to arrays."""
-
-    variable: str | None
-    labels: str | int | bool | None
-    samples: str | None
-    allow_missing: bool
-    views: bool | Sequence[str | int] | None  # None takes several if the file has them.
-
-
+#: The only variable of a table of labels, whose column has been chosen.
+FROM_TABLE = "in labels_file"
 #: The variables of a file of labels, given the sizes that the labels could have.
 Beside = Callable[[set[Size]], dict[str, Any]]
 
@@ -34,7 +37,7 @@ def select(
     """Pick the data and its labels, or list the candidates and the option that picks one."""
     name = _matrix(variables, options, budget)
     array: Any = variables[name]
-    ways = _ways(name, variables, options.samples)
+    ways = ways_of(name, variables, options.samples)
     if array.dtype.kind not in "biuf" or array.ndim < 2 or 0 in array.shape:
         raise FileError(f"{name} ({shape(array)}, {array.dtype}) is not a real matrix")
 
@@ -42,8 +45,7 @@ def select(
     labels = find_labels(others, beside, options, set(ways.values()), budget, note)
     way = _way(name, array, [x for x in ways if labels is None or ways[x] == labels.shape], labels)
 
-    dtype = floating(array.dtype)
-    size = math.prod(array.shape) * dtype.itemsize
+    size = dense_bytes(array.shape, array.dtype)
     if isinstance(array, OnDisk):
         is_guess = labels is None and options.samples is None
         if is_guess and size > budget.max_bytes and is_long(*array.T.shape):
@@ -54,20 +56,17 @@ def select(
         if is_long(*(X := array.T if way == "rows" else array).shape):
             return Loaded(X, labels)
     budget.renewed().spend(size)
-    array = dense(array).astype(dtype, copy=False)
+    array = dense(array).astype(floating(array.dtype), copy=False)
     if way == "tracks":
         visible = _tracks.visibility(name, variables)
-        check_finite(name, np.where(visible, array, 0), options)
+        _check_finite(name, np.where(visible, array, 0), options)
         return Loaded(_tracks.trajectories(array, visible), labels, _tracks.points, tracks=True)
-    check_finite(name, array, options)
+    _check_finite(name, array, options)
     layout, image = array.shape, ways[way] if way.startswith("pixels") else None
     labels = None if labels is None else labels.ravel()
-    if way in ("rows", "pixels"):
-        X = array.reshape(math.prod(ways[way]), -1).T
-        return Loaded(X, labels, lambda X: X.T.reshape(layout), image)
-    return Loaded(
-        array.reshape(-1, math.prod(ways[way])), labels, lambda X: X.reshape(layout), image
-    )
+    n, in_rows = math.prod(ways[way]), way in ("rows", "pixels")
+    X = array.reshape(n, -1).T if in_rows else array.reshape(-1, n)
+    return Loaded(X, labels, lambda X: (X.T if in_rows else X).reshape(layout), image)
 
 
 def find_labels(
@@ -82,7 +81,7 @@ def find_labels(
     if options.labels is False:
         return None
     variables, chosen = beside(sizes) if beside else variables, options.labels
-    if beside and chosen is None and len(variables) == 1:
+    if beside and len(variables) == 1 and (chosen is None or FROM_TABLE in variables):
         (chosen,) = variables
     found = _labels.find(variables, chosen, sizes, budget, note)
     if beside and found is None:
@@ -90,7 +89,7 @@ def find_labels(
     return None if found is None else found[1]
 
 
-def _ways(name: str, variables: dict[str, Any], samples: str | None) -> dict[str, Size]:
+def ways_of(name: str, variables: dict[str, Any], samples: str | None) -> dict[str, Size]:
     """Where the samples could lie. Stacked images come first in NumPy, and last in MATLAB."""
     axes = variables[name].shape
     ways = {"rows": axes[:1], "columns": axes[-1:]}
@@ -151,12 +150,12 @@ def matrices_of(variables: dict[str, Any], options: Options, budget: Budget) -> 
 
 def _labelling(name: str, variables: dict[str, Any], budget: Budget) -> list[str]:
     """The variables that could be the labels of this one."""
-    sizes = set(_ways(name, variables, None).values())
+    sizes = set(ways_of(name, variables, None).values())
     forms = {x: _labels.classes(y, sizes, budget) for x, y in variables.items() if x != name}
     return [x for x, y in forms.items() if y is not None and 2 * len(np.unique(y)) <= y.size]
 
 
-def check_finite(name: str, array: np.ndarray, options: Options) -> None:
+def _check_finite(name: str, array: np.ndarray, options: Options) -> None:
     bad = np.isinf(array) if options.allow_missing else ~np.isfinite(array)
     if bad.any():
         row, column = np.argwhere(bad)[0][[0, -1]] + 1

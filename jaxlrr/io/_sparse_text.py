@@ -4,12 +4,15 @@ import io
 import re
 from typing import Any
 
+import numpy as np
+
 from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget
-from jaxlrr.io._contents import InRows
+from jaxlrr.io._contents import InRows, Unread
 
 MATRIX_MARKET = b"%%matrixmarket"
-_NUMBER, _PAIR = re.compile(rb"[-+.\deE]+"), re.compile(rb"(qid|\d+):[-+.\deE]+")
+# A sample with several labels has commas between them, and one with none begins with a space.
+_LINE = re.compile(rb"(\s*([-+.\deE]+|[\d,]+))?(\s+(qid|\d+):[-+.\deE]+)*\s*")
 # Each stored entry takes a value and two indices.
 _ENTRY_BYTES = 16
 
@@ -22,14 +25,15 @@ def read_matrix_market(text: bytes, budget: Budget) -> dict[str, Any]:
 
 def read_libsvm(text: bytes, budget: Budget) -> InRows:
     budget.spend(_ENTRY_BYTES * text.count(b":"))
-    X, y = require("sklearn.datasets", "sklearn").load_svmlight_file(io.BytesIO(text))
-    return InRows({"X": X, "y": y}, "X")
+    datasets = require("sklearn.datasets", "sklearn")
+    X, labels = datasets.load_svmlight_file(io.BytesIO(text), multilabel=True)
+    if all(len(classes) == 1 for classes in labels):
+        return InRows({"X": X, "y": np.ravel(labels)}, "X")
+    return InRows({"X": X, "y": Unread("multi-label: not one class for each sample")}, "X")
 
 
 def is_libsvm(head: bytes) -> bool:
     """Whether the first lines are each a class, and then pairs of an index and a value."""
-    # The last line and the last pair may be cut short.
-    lines = [line.partition(b"#")[0].split() for line in head.rpartition(b":")[0].splitlines()]
-    pairs = [word for line in lines for word in line[1:]][:-1]
-    classes = [line[0] for line in lines if line]
-    return bool(pairs) and all(map(_PAIR.fullmatch, pairs)) and all(map(_NUMBER.fullmatch, classes))
+    # The last pair may be cut short, so its value is replaced.
+    start, colon, _ = re.sub(rb"#.*", b"", head).rpartition(b":")
+    return bool(colon) and all(map(_LINE.fullmatch, (start + b":0").splitlines()))

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from jaxlrr.io._budget import FileError
+from jaxlrr.io._cells import ERROR, is_numeric
+from jaxlrr.io._columns import Row
 from jaxlrr.io._contents import Note
 
 # UTF-32 comes first, because its little-endian mark begins with UTF-16's.
@@ -23,22 +25,15 @@ _MARKS = {
 # In order of preference: a comma may be a decimal mark, and a space part of a cell.
 _DELIMITERS = "\t;|, "
 _SNIFFED_ROWS = 50
-_NUMBER = re.compile(r"[-+\d.,eE]*\d")
 
 
-class Row(NamedTuple):
-    """A row that is not blank, with its line in the file."""
-
-    line: int
-    cells: list[str]
-
-
-class Table(NamedTuple):
-    """The cells of a table, from any format."""
+class Grid(NamedTuple):
+    """The cells of a text file or a sheet, in which the header has yet to be found."""
 
     rows: list[Row]
     delimiter: str
     has_header: bool  # Whether the format marks the first row as one.
+    sheet: str | None = None
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -62,23 +57,25 @@ def decode(data: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
-def split(text: str, note: Note) -> Table:
+def split(text: str, note: Note) -> Grid:
     """The rows of ``text``, and the delimiter that gives most of them one width.
 
     Leading comments are skipped. NumPy writes its header as one, so the last is kept if it has a
     cell for each column.
     """
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)  # Excel's way to name it.
-    comments = re.match(r"(?:[#%] ?(.*)\n\s*?)*", text)
+    comments = re.match(rf"(?:(?!{ERROR})[#%] ?(.*)\n\s*?)*", text)
     assert comments is not None
     body = "\n" * comments[0].count("\n") + text[comments.end() :]
     delimiter = declared[1] if declared else _delimiter(body)
     try:
         rows = list(_rows(body, delimiter, strict=True))
     except csv.Error as error:
-        raise FileError(f"its quotes are unbalanced, or it is truncated ({error})") from error
+        raise FileError(
+            f"its quotes are unbalanced, a cell is too long, or it is truncated ({error})"
+        ) from error
     last = list(_rows(comments[1] or "", delimiter, strict=False))
-    above_numbers = rows and any(map(_NUMBER.fullmatch, rows[0].cells))
+    above_numbers = rows and any(map(is_numeric, rows[0].cells))
     for comment in _rows(re.sub(r"(?m)^[#%] ?", "", comments[0]), delimiter, strict=False):
         if above_numbers and _is_like(comment, rows[0]):
             note(
@@ -87,17 +84,19 @@ def split(text: str, note: Note) -> Table:
             )
             break
     if last and above_numbers and len(last[0].cells) == len(rows[0].cells):
-        return Table([Row(rows[0].line - 1, last[0].cells), *rows], delimiter, True)
-    return Table(rows[1:] if declared else rows, delimiter, False)
+        return Grid([Row(rows[0].line - 1, last[0].cells), *rows], delimiter, True)
+    return Grid(rows[1:] if declared else rows, delimiter, False)
 
 
 def _is_like(row: Row, sample: Row) -> bool:
     """Whether it has the same width, with numbers in the same cells after the first."""
-    numbers = [[bool(_NUMBER.fullmatch(cell)) for cell in x.cells[1:]] for x in (row, sample)]
+    numbers = [list(map(is_numeric, x.cells[1:])) for x in (row, sample)]
     return numbers[0] == numbers[1] and any(numbers[0])
 
 
 def _delimiter(text: str) -> str:
+    """The first delimiter that gives half of the rows one width, or else the nearest to that."""
+
     def evenness(delimiter: str) -> float:
         try:
             rows = list(itertools.islice(_rows(text, delimiter, strict=False), _SNIFFED_ROWS))
@@ -106,8 +105,7 @@ def _delimiter(text: str) -> str:
         widths = Counter(len(row.cells) for row in rows if len(row.cells) > 1)
         return max(widths.values(), default=0) / max(len(rows), 1)
 
-    scores = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
-    return next((d for d in _DELIMITERS if scores[d] >= 0.5), max(scores, key=scores.__getitem__))
+    return max(_DELIMITERS, key=lambda delimiter: min(evenness(delimiter), 0.5))
 
 
 def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
@@ -116,5 +114,5 @@ def _rows(text: str, delimiter: str, *, strict: bool) -> Iterator[Row]:
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=strict)
     for cells in reader:
         cells = [cell.strip().strip("\u200b\ufeff") for cell in cells]
-        if any(cells):
+        if any(cells) or len(cells) > 1:
             yield Row(reader.line_num, cells)

@@ -1,6 +1,5 @@
 """Find several views of the same samples: the matrices of a cell, or those that the labels fit."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -9,8 +8,11 @@ import numpy as np
 
 from jaxlrr.io import _labels
 from jaxlrr.io._budget import Budget, FileError
-from jaxlrr.io._contents import Loaded, Note, dense, floating, listing, rank, shape
-from jaxlrr.io._select import Beside, Options, check_finite, find_labels, matrices_of, select
+from jaxlrr.io._contents import Loaded, Note, dense, dense_bytes, listing, rank, shape
+from jaxlrr.io._options import Options
+from jaxlrr.io._select import Beside, find_labels, matrices_of, select, ways_of
+
+_EITHER_END = "could lie along either end: pass samples='rows' or samples='columns'"
 
 
 def select_views(
@@ -31,17 +33,17 @@ def select_views(
         names = in_cells[0] if in_cells else matrices
     elif options.views in (None, True):
         one = select(variables, beside, options, budget, note)
-        return as_one_view(one) if options.views else one
+        if not options.views:
+            return one
+        return one._replace(X=[one.X], restore=lambda X: [one.restore(X[0])], names=["the matrix"])
     else:
         names = matrices if options.variable is None else [options.variable]
 
     others = {name: x for name, x in variables.items() if name not in names}
     names = _picked(names, options.views, variables)
-    counts = set.intersection(*(set(variables[name].shape) for name in names))
-    if options.samples is not None:
-        along = {variables[name].shape[options.samples == "columns"] for name in names}
-        counts = along if len(along) == 1 else set()
-    if not counts or options.samples == "pixels" or any(variables[x].ndim != 2 for x in names):
+    ends = [(variables[name].shape[0], variables[name].shape[-1]) for name in names]
+    sizes = set.intersection(*(set(ways_of(x, variables, options.samples).values()) for x in names))
+    if not (counts := {size[0] for size in sizes if len(size) == 1} - {1}):
         raise FileError(
             f"{listing(names, variables)} are not views of the same samples: "
             f"pick one with variable={names[0]!r}, or some with views="
@@ -49,32 +51,28 @@ def select_views(
     labels = find_labels(others, beside, options, {(n,) for n in counts}, budget, note)
     if labels is None and options.views is None and not any("[" in name for name in names):
         return select(variables, beside, options, budget, note)  # Nothing says that they are views.
-    n = variables[names[0]].shape[1] if labels is None else len(labels)
-    in_rows = _in_rows([variables[x] for x in names], n if n in counts else max(counts), options)
+    if labels is None and len(counts) > 1 and any(variables[x].ndim > 2 for x in names):
+        raise FileError(f"the samples of {listing(names, variables)} {_EITHER_END}")
+    n = ends[0][1] if labels is None else len(labels)
+    in_rows = _in_rows(ends, n if n in counts else max(counts), options)
 
     views, whole = [], budget.renewed()
     for name, rows in zip(names, in_rows, strict=True):
-        dtype = floating(variables[name].dtype)
-        whole.spend(math.prod(variables[name].shape) * dtype.itemsize)
-        check_finite(name, view := dense(variables[name]).astype(dtype, copy=False), options)
-        views.append(view.T if rows else view)
+        whole.spend(dense_bytes(variables[name].shape, variables[name].dtype))
+        alone = options._replace(variable=name, labels=False, samples="rows" if rows else "columns")
+        views.append(select({name: dense(variables[name])}, None, alone, budget, note))
 
-    def restore(views: list[np.ndarray]) -> list[np.ndarray]:
-        return [view.T if rows else view for view, rows in zip(views, in_rows, strict=True)]
+    def restore(matrices: list[np.ndarray]) -> list[np.ndarray]:
+        return [view.restore(X) for view, X in zip(views, matrices, strict=True)]
 
-    return Loaded(views, labels, restore, names=names)
-
-
-def as_one_view(one: Loaded) -> Loaded:
-    """A single matrix, as a list of views."""
-    return one._replace(X=[one.X], restore=lambda X: [one.restore(X[0])], names=["the matrix"])
+    return Loaded([view.X for view in views], labels, restore, names=names)
 
 
 def _cells(variables: dict[str, Any]) -> dict[str, list[str]]:
     """The real arrays of each cell that has two or more, some of them matrices."""
     cells: dict[str, list[str]] = {}
     for name, x in variables.items():
-        if name.endswith("]") and rank(x) and x.ndim == 2 and x.dtype.kind in "biuf":
+        if name.endswith("]") and rank(x) and x.ndim >= 2 and x.dtype.kind in "biuf":
             cells.setdefault(name.rpartition("[")[0], []).append(name)
     return {
         cell: names
@@ -96,14 +94,14 @@ def _picked(names: list[str], chosen: Any, variables: dict[str, Any]) -> list[st
     return [known[str(x)] for x in chosen]
 
 
-def _in_rows(views: list[Any], n: int, options: Options) -> list[bool]:
-    """Whether the n samples of each view are its rows. A square one lies as most others do."""
+def _in_rows(ends: list[tuple[int, int]], n: int, options: Options) -> list[bool]:
+    """Whether the n samples of each view are along its first axis, given its first and last size.
+
+    A square one lies as most others do.
+    """
     if options.samples is not None:
-        return [options.samples == "rows"] * len(views)
-    votes = Counter(view.shape[0] == n for view in views if view.shape[0] != view.shape[1])
-    if any(view.shape == (n, n) for view in views) and votes[True] == votes[False]:
-        raise FileError(
-            f"the samples of a view of {n} x {n} could lie along either end: "
-            "pass samples='rows' or samples='columns'"
-        )
-    return [votes[True] > votes[False] if x.shape == (n, n) else x.shape[0] == n for x in views]
+        return [options.samples == "rows"] * len(ends)
+    votes = Counter(first == n for first, last in ends if first != last)
+    if (n, n) in ends and votes[True] == votes[False]:
+        raise FileError(f"the samples of a view of {n} x {n} {_EITHER_END}")
+    return [votes[True] > votes[False] if end == (n, n) else end[0] == n for end in ends]

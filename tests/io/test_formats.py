@@ -1,10 +1,13 @@
 """AnnData, spreadsheets, Parquet, the sparse text formats, and folders of images."""
 
 import gzip
+import shutil
 import sys
 import warnings
+from pathlib import Path
 
 import anndata
+import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -40,9 +43,11 @@ def h5ad(name, matrix=X.T):
 
 @pytest.mark.parametrize("matrix", [X.T, scipy.sparse.csr_matrix(X.T)], ids=["dense", "sparse"])
 def test_anndata_has_its_samples_in_rows_with_or_without_labels(matrix):
-    check(load(h5ad("a.h5ad", matrix)))
-    check(load(h5ad("a.h5", matrix), labels=False), None)
-    assert load("a.h5ad", variable="obsm.X_umap").X.shape == (2, 12)
+    with pytest.warns(UserWarning, match="'depth' .* left out"):
+        check(load(h5ad("a.h5ad", matrix)))
+    with pytest.warns(UserWarning, match="'depth' .* left out"):
+        check(load(h5ad("a.h5", matrix), labels=False), None)
+    assert load("a.h5ad", variable="obsm.X_umap", ignore="depth").X.shape == (2, 12)
     with pytest.raises(ValueError, match=r"one of X, obsm\.X_umap"):
         load("a.h5ad", variable="counts")
 
@@ -85,6 +90,66 @@ def test_matrix_market_under_any_name(name, matrix):
     with open(name, "wb") as file:
         scipy.io.mmwrite(file, matrix)
     check(load(name), None)
+
+
+def test_multi_label_libsvm_gives_its_features():
+    classes = scipy.sparse.csr_matrix(X[:3].T > 0)  # Some samples have no label, and some several.
+    for name in ("a.svm", "a.txt"):
+        dump_svmlight_file(X.T, classes, name, multilabel=True)
+        check(load(name, labels=False), None)
+    with pytest.warns(UserWarning, match="multi-label"):
+        check(load("a.svm"), None)
+
+
+@pytest.mark.parametrize("name", ["v3.h5", "v2.h5", "folder"])
+def test_cell_ranger_with_labels_matched_by_barcode(name):
+    matrix, barcodes = scipy.sparse.csc_array(X), [f"AC{x}-1" for x in "ABCDEFGHIJKL"]
+    if name == "folder":
+        Path(name).mkdir()
+        with gzip.open("folder/matrix.mtx.gz", "wb") as file:
+            scipy.io.mmwrite(file, matrix)
+        Path("folder/barcodes.tsv.gz").write_bytes(gzip.compress("\n".join(barcodes).encode()))
+    else:
+        with h5py.File(name, "w") as file:
+            group = file.create_group("matrix" if name == "v3.h5" else "GRCh38")
+            for part in ("data", "indices", "indptr", "shape"):
+                group[part] = getattr(matrix, part)
+            group["barcodes"], group["features/feature_type"] = barcodes, ["Gene Expression"] * 5
+    check(load(name), None)
+    pd.DataFrame({"Barcode": barcodes, "Cluster": WORDS})[::-1].to_csv("y.csv", index=False)
+    check(load(name, labels_file="y.csv"))
+
+
+def test_formats_that_are_not_read_are_refused_by_name():
+    with h5py.File("frame.h5", "w") as file:
+        file["df/block0_values"] = X.T
+        file["df"].attrs["pandas_type"] = "frame"
+    with h5py.File("old.h5", "w") as file:
+        file["X"] = X.T
+        file["obs"], file["var"] = (np.zeros(n, [("index", "S2")]) for n in X.T.shape)
+    FRAME.to_parquet("parts", partition_cols=["label"])
+    Path("a.zarr").mkdir()
+    for name in (".zgroup", ".zattrs"):
+        Path("a.zarr", name).write_text("{}")
+    shutil.make_archive("a.zarr", "zip", "a.zarr")
+    causes = {
+        "frame.h5": "pandas' own HDF5",
+        "old.h5": "AnnData before",
+        "parts": "Parquet data set in parts",
+        "a.zarr": "Zarr store",
+        "a.zarr.zip": "Zarr store",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(ValueError, match=cause):
+            load(name)
+
+
+def test_stacks_of_images_are_views():
+    stacks = {"X1": X[:4].T.reshape(12, 2, 2, 1), "X2": X.reshape(5, 1, 12)}
+    scipy.io.savemat("a.mat", stacks | {"Y": np.arange(12) // 4})
+    first, second = load("a.mat", views=True).X
+    np.testing.assert_array_equal(first, X[:4])
+    np.testing.assert_array_equal(second, X)
 
 
 def faces(folder):
@@ -162,8 +227,11 @@ def test_a_table_with_too_many_cells_is_refused_before_it_is_unpacked(tmp_path):
         load("a.csv.gz", max_bytes=2**25)
 
 
-def test_a_frame_with_its_samples_in_rows_gets_a_warning():
-    frame = FRAME.drop(columns="label")
+@pytest.mark.parametrize(
+    "index", [range(12), [f"s{i}" for i in range(12)]], ids=["counts", "names"]
+)
+def test_a_frame_with_its_samples_in_rows_gets_a_warning(index):
+    frame = FRAME.drop(columns="label").set_axis(index)
     with pytest.warns(UserWarning, match=r"12 rows look like the samples.*frame\.T"):
         jaxlrr.lam_range(frame)
     np.testing.assert_allclose(jaxlrr.lam_range(frame.T), jaxlrr.lam_range(X))
@@ -184,3 +252,40 @@ def test_the_awkward_files(data, name, shape, classes):
         found, labels = load(data / "awkward" / name)
         assert found.shape == load(data / "awkward" / name, labels=False).X.shape == shape
     assert len(set([] if labels is None else labels)) == classes
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "shape", "classes"),
+    [
+        ("embedding_column.csv", {}, (22, 90), 3),
+        ("word2vec.txt", {}, (20, 90), 0),
+        ("genes_in_rows.csv", {"samples": "columns"}, (20, 90), 0),
+        ("tenx.h5", {}, (20, 90), 0),
+        ("image_views.mat", {"views": True}, (2, 20, 90), 3),
+        ("obs_xy.h5ad", {"ignore": ["x", "y"]}, (4, 12), 3),
+        ("null_first.parquet", {"allow_missing": True}, (6, 12), 3),
+        ("collide2.parquet", {}, (5, 12), 0),
+        ("err_most.xlsx", {"allow_missing": True}, (4, 12), 0),
+        ("multi.svm", {"labels": False}, (4, 12), 0),
+    ],
+)
+def test_the_awkward_files_of_other_sizes(data, name, options, shape, classes):
+    found, labels = load(data / "awkward" / name, **options)
+    assert np.shape(found) == shape
+    assert len(set([] if labels is None else labels)) == classes
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [
+        ("concat_header.csv", "header="),
+        ("pandas_fixed.h5", "pandas' own"),
+        ("nan_labels.h5ad", "label is missing"),
+        ("null_first.parquet", "allow_missing"),
+        ("formula_rows.xlsx", "formulas"),
+        ("err_most.xlsx", "allow_missing"),
+    ],
+)
+def test_the_awkward_files_that_are_refused(data, name, cause):
+    with pytest.raises(ValueError, match=cause):
+        load(data / "awkward" / name)
