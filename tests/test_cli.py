@@ -1,12 +1,16 @@
 import csv
+import errno
+import os
+import signal
 import sys
 
 import numpy as np
 import pytest
 import scipy.io
+from PIL import Image
 
 import jaxlrr
-from jaxlrr._cli import main
+from jaxlrr._cli import commands, main, output
 from tests.oracles import close, subspaces
 
 X, TRUTH = subspaces(d=20, each=10, noise=0.02)
@@ -53,6 +57,86 @@ def test_a_user_error_is_one_line_and_keeps_the_old_output(table, capsys, argume
     assert message in line
     assert (table / "labels.csv").read_text() == "old"
     assert sorted(path.name for path in table.iterdir()) == ["data.csv", "labels.csv"]
+
+
+def refusal(arguments, capsys):
+    """The one line of an error that came before any work."""
+    assert main(["outliers", *arguments]) == 1
+    printed = capsys.readouterr()
+    assert not printed.out
+    (line,) = printed.err.splitlines()
+    return line
+
+
+@pytest.mark.parametrize("plot", ["faces/a/3.png", "link.png", "twin.png", "elsewhere.png"])
+def test_an_input_image_is_never_replaced(table, capsys, plot):
+    (table / "faces/a").mkdir(parents=True)
+    for name in ("faces/a/3.png", "elsewhere.png"):
+        Image.new("L", (2, 2)).save(name)
+    os.symlink("faces/a/3.png", "link.png")
+    os.link("faces/a/3.png", "twin.png")
+    os.symlink("../../elsewhere.png", "faces/a/4.png")
+    before = (table / plot).read_bytes()
+    assert "must be different files" in refusal(["faces", "--plot", plot], capsys)
+    assert (table / plot).read_bytes() == before
+
+
+def test_a_read_only_file_is_never_replaced(table, capsys):
+    (table / "old.csv").write_text("old")
+    (table / "old.csv").chmod(0o444)
+    assert "old.csv: it is read-only" in refusal(["data.csv", "--out", "old.csv"], capsys)
+    assert (table / "old.csv").read_text() == "old"
+
+
+@pytest.mark.parametrize(
+    "arguments", [["loop"], ["data.csv", "--out", "loop"], ["data.csv", "--out", "loop/a.csv"]]
+)
+def test_a_loop_of_links_is_named(table, capsys, arguments):
+    os.symlink("loop", "loop")
+    assert f"{arguments[-1]}: {os.strerror(errno.ELOOP)}" in refusal(arguments, capsys)
+
+
+def test_the_columns_are_reported_and_no_scratch_file_waits_for_the_work(
+    table, capsys, monkeypatch
+):
+    def stop(*_):
+        assert sorted(os.listdir()) == ["data.csv", "named.csv"]
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(commands, "_compute", stop)
+    (table / "named.csv").write_text("id,a,b,c,note,label\n1,1.5,2,3,odd,x\n2,2.5,3,4,odd,y\n")
+    assert main(["cluster", "named.csv", "--ignore", "c", "--out", "labels.csv"]) == 130
+    assert (
+        "data: a, b; labels: label; identifiers: id; left out: c, note" in capsys.readouterr().out
+    )
+    assert main(["cluster", "data.csv"]) == 130
+    assert "data: 0, 1, 2, ..., 19 (20 columns); labels: 20\n" in capsys.readouterr().out
+
+
+def full_disk(scratch):
+    raise OSError(errno.ENOSPC, "No space left on device", str(scratch))
+
+
+@pytest.mark.parametrize(
+    ("write", "error", "message"),
+    [
+        (full_disk, ValueError, r"^cannot write \S*second.csv: No space left on device$"),
+        (lambda _: signal.raise_signal(signal.SIGTERM), SystemExit, "143"),
+    ],
+    ids=["full disk", "SIGTERM"],
+)
+def test_a_write_that_is_cut_short_leaves_everything_as_it_was(table, write, error, message):
+    (table / "first.csv").write_text("old")
+    handler = signal.getsignal(signal.SIGTERM)
+    writers = {
+        table / "first.csv": lambda path: path.write_text("new"),
+        table / "second.csv": write,
+    }
+    with pytest.raises(error, match=message):
+        output.write_all(writers)
+    assert sorted(os.listdir()) == ["data.csv", "first.csv"]
+    assert (table / "first.csv").read_text() == "old"
+    assert signal.getsignal(signal.SIGTERM) == handler
 
 
 def test_a_bad_flag_is_one_line(capsys):

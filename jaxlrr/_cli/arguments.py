@@ -64,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", type=Path, help="a file of arrays, a table, or a folder of images")
+    command.add_argument("file", type=Path, help="a file of arrays, a table, or a folder")
     command.add_argument("--labels-file", type=Path, help="read the true labels from this file")
     command.add_argument(
         "--allow-missing", action="store_true", help="take empty cells and NaN as not observed"
@@ -73,7 +73,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
         "--views", nargs="+", metavar="VIEW", help="use only these: names, or places from 0"
     )
     reading = command.add_argument_group("for an ambiguous file")
-    reading.add_argument("--variable", help="the name of the matrix")
+    reading.add_argument("--variable", help="the name of the matrix, the sheet or the column")
     reading.add_argument("--labels", help="the name of the true labels, or their column from 0")
     reading.add_argument(
         "--no-labels", dest="labels", action="store_false", default=None, help="read no labels"

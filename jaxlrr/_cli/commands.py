@@ -1,12 +1,12 @@
 """Read, compute, report and write."""
 
 import argparse
-import contextlib
 import gc
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from jaxlrr._api.progress import printer
 from jaxlrr._boundary.sources import Source
 from jaxlrr._cli import cache, report
 from jaxlrr._cli.arguments import as_flags, parser
-from jaxlrr._cli.output import staged, write_arrays, write_labels
+from jaxlrr._cli.output import check_writable, write_all, write_arrays, write_labels
 from jaxlrr._cli.source import source_of, warn
 from jaxlrr._extras import require
 from jaxlrr.io._on_disk import OnDisk
@@ -68,38 +68,40 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    outputs = arguments.out, arguments.corrected, arguments.plot
-    _check_outputs([getattr(arguments, name, None) for name in ("file", "labels_file")], *outputs)
-    with contextlib.ExitStack() as stack:
-        table, arrays, picture = (stack.enter_context(staged(path)) for path in outputs)
-        source = source_of(arguments)
-        verb = "Made" if arguments.command == "demo" else f"Read {arguments.file.name}:"
-        print(verb, report.description(source), flush=True)
-        options = {name: getattr(arguments, name) for name in _OPTIONS[arguments.command]}
-        summary = _compute(arguments, source.X, options)
-        if isinstance(result := summary.choices, jaxlrr.Clustering):
-            report.clustering(summary, result, source, options)
-        else:
-            report.outliers(summary, result, source, options)
-        if table is not None:
-            write_labels(table, summary.labels, summary.scores, source.file.labels)
-        if arrays is not None:
-            write_arrays(arrays, source.correction(result.solution))
-        if picture is not None:
-            image = source.file.image
-            figure = plot.summary(result) if image is None else plot.maps(result, image)
-            figure.savefig(picture, dpi=120)
-    for path in filter(None, outputs):
+    _check_outputs(arguments)
+    source = source_of(arguments)
+    verb = "Made" if arguments.command == "demo" else f"Read {arguments.file.name}:"
+    print(verb, report.description(source), flush=True)
+    if source.file.roles is not None:
+        print("columns  ", report.columns(source.file.roles), flush=True)
+    options = {name: getattr(arguments, name) for name in _OPTIONS[arguments.command]}
+    summary = _compute(arguments, source.X, options)
+    if isinstance(result := summary.choices, jaxlrr.Clustering):
+        report.clustering(summary, result, source, options)
+    else:
+        report.outliers(summary, result, source, options)
+
+    writers: dict[Path, Callable[[Path], object]] = {}
+    if arguments.out is not None:
+        writers[arguments.out] = partial(
+            write_labels, labels=summary.labels, scores=summary.scores, truth=source.file.labels
+        )
+    if arguments.corrected is not None:
+        corrected = source.correction(result.solution)
+        writers[arguments.corrected] = partial(write_arrays, arrays=corrected)
+    if arguments.plot is not None:
+        image = source.file.image
+        figure = plot.summary(result) if image is None else plot.maps(result, image)
+        writers[arguments.plot] = partial(figure.savefig, dpi=120)
+    write_all(writers)
+    for path in writers:
         print("Wrote", path)
 
 
-def _check_outputs(
-    inputs: list[Path | None], table: Path | None, arrays: Path | None, picture: Path | None
-) -> None:
-    written = [path.resolve() for path in (table, arrays, picture) if path is not None]
-    read = {path.resolve() for path in inputs if path is not None}
-    if len(set(written) - read) < len(written):
-        raise ValueError("the input, --out, --corrected and --plot must be different files")
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    arrays, picture = arguments.corrected, arguments.plot
+    inputs = [getattr(arguments, name, None) for name in ("file", "labels_file")]
+    check_writable(list(filter(None, [arguments.out, arrays, picture])), list(filter(None, inputs)))
     if arrays is not None and arrays.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"--corrected must end in .npz or .mat, but got {arrays}")
     if picture is not None:

@@ -7,8 +7,10 @@ import numpy as np
 import jaxlrr
 from jaxlrr._api.in_blocks import InBlocks
 from jaxlrr._cli.source import Source
+from jaxlrr.io._roles import Role, Roles
 
 Result = jaxlrr.Clustering | jaxlrr.Outliers | InBlocks
+_LISTED_COLUMNS = 12
 
 
 class Summary(NamedTuple):
@@ -58,6 +60,26 @@ def description(source: Source) -> str:
     if outliers:
         parts[-1] += f" and {outliers} {'outlier' if outliers == 1 else 'outliers'}"
     return ", ".join(parts + ([f"{unlabelled} unlabelled"] if unlabelled else []))
+
+
+def columns(roles: Roles) -> str:
+    """What became of each column of a table. A long list is shown by its ends."""
+    groups = {
+        "data": roles.having(Role.FEATURE),
+        "labels": roles.having(Role.LABELS),
+        "identifiers": roles.having(Role.IDENTIFIER),
+        "left out": roles.having(Role.IGNORED) + roles.left_out,
+    }
+    parts = []
+    for group, members in groups.items():
+        is_long = len(members) > _LISTED_COLUMNS
+        shown = members[:3] + members[-1:] if is_long else members
+        titles = [str(roles.table.title(column)) for column in shown]
+        if is_long:
+            titles[3:] = "...", f"{titles[3]} ({len(members)} columns)"
+        if titles:
+            parts.append(f"{group}: {', '.join(titles)}")
+    return "; ".join(parts)
 
 
 def clustering(summary: Summary, result: jaxlrr.Clustering, source: Source, options: dict) -> None:
