@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-RELEASE = "88b3dbc"
+RELEASE = "796853a"
 ROOT = Path(__file__).parents[1]
 _FOLDER = tempfile.TemporaryDirectory()
 #: For the files of one benchmark. It is removed at exit.

@@ -66,10 +66,13 @@ def shuffled_views(name: str, seed: int) -> tuple[list[np.ndarray], np.ndarray]:
     return [view[:, order].astype(np.float32) for view in views], labels[order]
 
 
-def _fashion(kind: str, header: int) -> np.ndarray:
+def fashion_folder() -> Path:
     """Debian's package ``dataset-fashion-mnist``, or the same files in ``FASHION_MNIST``."""
-    folder = Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
-    files = (next(folder.glob(f"{part}-{kind}-*.gz")) for part in ("train", "t10k"))
+    return Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))
+
+
+def _fashion(kind: str, header: int) -> np.ndarray:
+    files = (next(fashion_folder().glob(f"{part}-{kind}-*.gz")) for part in ("train", "t10k"))
     return np.hstack(
         [np.frombuffer(gzip.decompress(x.read_bytes()), np.uint8)[header:] for x in files]
     )

@@ -4,17 +4,13 @@ Needs the ``plot`` extra. Each draws on the given axes, or on a new figure, and 
 `summary`, `maps` and `convergence` return a figure.
 """
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 import jaxlrr
-from jaxlrr._compile import jit
 from jaxlrr._extras import require
-from jaxlrr._models.units import rescaled
 
 __all__ = ["affinity", "convergence", "lam_path", "maps", "outlier_scores", "summary"]
 
@@ -24,17 +20,11 @@ _SHOWN = 1500
 
 def affinity(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     """The affinity, with the samples ordered by cluster and the outliers last."""
-    ax, order, own = _axes(ax), _by_cluster(result), "dictionary" not in result.settings
-    sol = jit(lambda sol, scales: rescaled(sol, scales, own))(result.solution, result._scales)
-    sol = result._in_features[1] if result._in_features else sol
-    if own:
-        # Only W W^T matters to the affinity, so a narrow factor of it can stand in for W.
-        Q, sigma, _ = np.linalg.svd(np.asarray(sol.W), full_matrices=False)
-        W = (Q * sigma) @ np.eye(len(sigma), len(order), dtype=Q.dtype)
-        sol = dataclasses.replace(sol, V=sol.V[order], W=jnp.asarray(W))
-    else:
-        sol = dataclasses.replace(sol, W=sol.W[:, order])
-    ax.imshow(np.sqrt(np.asarray(jaxlrr.affinity(sol))), cmap="Blues", vmin=0, vmax=1)
+    ax, nodes = _axes(ax), result._predictor.nodes  # All the samples, or those in the graph.
+    drawn, places = np.unique(np.asarray(nodes.indices), return_index=True)
+    labels = np.asarray(result.labels)[drawn[drawn < len(result.labels)]]
+    rows = np.asarray(nodes.rows)[places[_by_cluster(labels)]]
+    ax.imshow(np.abs(rows @ rows.T) ** (result._plan.power / 2), cmap="Blues", vmin=0, vmax=1)
     ax.set(title="Affinity (square root)", xlabel="samples, by cluster", xticks=[], yticks=[])
     return ax
 
@@ -46,7 +36,7 @@ def outlier_scores(result: jaxlrr.Clustering | jaxlrr.Outliers, ax: Any = None) 
         labels, scores = -np.asarray(result.is_outlier, int), np.asarray(result.scores)
         threshold, along = float(result.threshold), "sample"
     else:
-        order = _by_cluster(result)
+        order = _by_cluster(np.asarray(result.labels))
         labels, scores = np.asarray(result.labels)[order], np.asarray(result.outlier_scores)[order]
         threshold, along = float(result.outlier_threshold), "samples, by cluster"
     colours = np.array([f"C{i}" for i in range(10)] + ["k"])[np.where(labels < 0, 10, labels % 10)]
@@ -141,7 +131,6 @@ def _axes(ax: Any) -> Any:
     return require("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
 
 
-def _by_cluster(result: jaxlrr.Clustering) -> np.ndarray:
-    labels = np.asarray(result.labels)
+def _by_cluster(labels: np.ndarray) -> np.ndarray:
     order = np.argsort(np.where(labels < 0, labels.max() + 1, labels), kind="stable")
     return order[:: -(-len(order) // _SHOWN)]

@@ -125,3 +125,13 @@ def test_the_command_reads_a_file_past_its_limit_in_blocks(tmp_path, capsys, suf
 def test_samples_given_as_features_are_refused():
     with pytest.raises(ValueError, match=r"1,048,576 features and 40 samples.*pass samples="):
         jaxlrr.fit(np.broadcast_to(np.float32(1), (2**20, 40)), LAM)
+
+
+@pytest.mark.parametrize("factor", [1e3, 1e20, 1e30])
+def test_a_very_long_sample_is_nearly_all_error(factor):
+    """Its corrected part stops growing, since the multiplier is no longer than lam."""
+    model = jaxlrr.fit(X[:, ::30].astype(np.float32), 0.06)
+    sample = (factor * X[:, -1:]).astype(np.float32)
+    corrected, E = model.split(sample)
+    close(np.float64(E) / factor, X[:, -1:], 0.1)
+    close((np.float64(corrected) + E) / factor, X[:, -1:], 1e-5)

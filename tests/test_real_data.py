@@ -1,12 +1,17 @@
 """The headline results, on the benchmark data."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
 
 import jaxlrr
+from experiments import suite
 from experiments.benchmarks import soak
-from experiments.common import padded
+from experiments.benchmarks.missing import centred
+from experiments.common import classes, padded
+from experiments.common import error as percent_wrong
 from jaxlrr.metrics import roc_auc, segmentation_error
 
 pytestmark = pytest.mark.slow
@@ -74,3 +79,61 @@ def test_no_false_certificate_near_the_top_of_the_range(sequences):
         low, high = map(float, jaxlrr.lam_range(X))
         problem = soak.Problem(padded(X), low * (high / low) ** 0.9, {"error": "l21"})
         assert not soak.check(problem)["false"]
+
+
+def default_error(X, truth, **options):
+    """In percent, in float32. Real data may get a warning that its labels mean little."""
+    with jax.enable_x64(False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No candidate")
+        return percent_wrong(truth, jaxlrr.cluster(X, classes(truth), **options).labels)
+
+
+def test_the_search_on_motions(sequences):
+    the_155 = [x for name, x in sequences.items() if name != "dancing"]
+    assert np.mean([default_error(X, truth, subspace_dim=4) for X, truth in the_155]) <= 0.6
+
+
+@pytest.mark.filterwarnings("ignore:No number of clusters", "ignore:No candidate")
+def test_k_on_motions(sequences):
+    with jax.enable_x64(False):
+        some = list(sequences.values())[::3]
+        assert np.mean([jaxlrr.cluster(X).k == classes(truth) for X, truth in some]) >= 0.85
+
+
+def test_the_search_on_the_suite(data):
+    errors = {name: default_error(*suite.shuffled(name, 0)) for name in suite.FILES}
+    assert np.mean(list(errors.values())) <= 23
+    assert errors["yaleb38"] <= 10
+
+
+def test_the_search_on_the_wider_suite(data):
+    assert np.mean([default_error(*suite.shuffled(name, 0)) for name in suite.WIDER]) <= 33
+
+
+def test_the_search_on_views_in_either_order(data):
+    errors = {name: default_error(*suite.shuffled_views(name, 0)) for name in suite.VIEWS}
+    assert np.mean(list(errors.values())) <= 22
+    views, truth = suite.shuffled_views("MSRC-v5", 0)
+    assert default_error(views[::-1], truth) == pytest.approx(errors["MSRC-v5"], abs=1)
+
+
+def test_the_search_on_fashion_mnist(data):
+    if not suite.fashion_folder().is_dir():
+        pytest.skip("Fashion-MNIST is not installed: see docs/results.md")
+    assert default_error(*suite.shuffled("fashion", 0)) <= 48
+
+
+def test_the_search_on_tracks_with_gaps(data):
+    clips = [jaxlrr.io.load(path) for path in sorted(data.glob("tracks/*.mat"))]
+    errors = [
+        default_error(np.nan_to_num(centred(X)), truth, mask=~np.isnan(X), subspace_dim=4)
+        for X, truth in clips
+    ]
+    assert np.mean(errors) <= 17
+
+
+def test_the_outlier_tables(data):
+    tables = [np.load(path) for path in sorted(data.glob("outliers/*.npz"))]
+    with jax.enable_x64(False):
+        aucs = [roc_auc(x["y"].ravel(), jaxlrr.find_outliers(x["X"].T).scores) for x in tables]
+    assert np.mean(aucs) >= 0.91

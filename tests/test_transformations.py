@@ -95,10 +95,10 @@ def test_the_search_runs_under_the_callers_settings(setting, monkeypatch):
     class Reached(Exception):
         pass
 
-    def spy(*_):
+    def spy(*_, **__):
         raise Reached(getattr(jax.config, f"jax_{setting}"))
 
-    monkeypatch.setattr("jaxlrr._clustering.search.preview", spy)
+    monkeypatch.setattr("jaxlrr._cluster.search.trial", spy)
     with getattr(jax, setting)(), pytest.raises(Reached, match="True"):
         jaxlrr.cluster(X, 3)
 

@@ -33,9 +33,8 @@ def errors(name: str, seed: int) -> list[float]:
 
 def compare(title: str, names: list[str]) -> None:
     found = np.array([np.mean([errors(name, seed) for seed in SEEDS], 0) for name in tqdm(names)])
-    means = {"mean": found, "odd rows": found[::2], "even rows": found[1::2]}
     rows = [[name, *row] for name, row in zip(names, found, strict=True)]
-    rows += [[name, *part.mean(0)] for name, part in means.items()]
+    rows.append(["mean", *found.mean(0)])
     table(title, ["", "jaxlrr", "KMeans", "standardised", "SpectralClustering"], rows)
 
 
@@ -43,8 +42,11 @@ def count() -> None:
     rows = []
     for name in tqdm([*suite.FILES, *suite.WIDER]):
         X, truth = suite.shuffled(name, 0)
-        rows.append([name, classes(truth), int(jaxlrr.cluster(X).k)])
-    table("k", ["", "true", "estimated"], rows)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "No number of clusters")
+            k = int(jaxlrr.cluster(X).k)
+        rows.append([name, classes(truth), f"{k}?" if caught else k])
+    table("k, with a question mark if it is a guess", ["", "true", "estimated"], rows)
 
 
 def main() -> None:

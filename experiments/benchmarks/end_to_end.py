@@ -44,19 +44,41 @@ def race(name: str, X: np.ndarray, truth: np.ndarray, calls: int, lam: float | N
     return [results[0][0], results[min(1, calls - 1)][0], mean, peak]
 
 
+def in_turn(method: str, ks: list[int]) -> list:
+    """The seconds of two equal calls on each of the saved sets, all in this one process."""
+    if method == "jaxlrr":
+        import jaxlrr
+    else:
+        from sklearn.cluster import KMeans, SpectralClustering
+
+    def labels(X: np.ndarray, k: int) -> np.ndarray:
+        if method == "jaxlrr":
+            return np.asarray(jaxlrr.cluster(X, k).labels)
+        if method == "KMeans":
+            return KMeans(k, random_state=0).fit_predict(X.T)
+        return SpectralClustering(k, affinity="nearest_neighbors", random_state=0).fit_predict(X.T)
+
+    seconds = []
+    for i, k in enumerate(ks):
+        X = np.load(f"{i}.npy")
+        for _ in range(2):
+            start = time.perf_counter()
+            labels(X, k)
+            seconds.append(time.perf_counter() - start)
+    return seconds
+
+
 def sets() -> None:
-    methods = {"jaxlrr": 3, "release": 2, "KMeans": 3, "SpectralClustering": 3}
-    found = []
-    for name in suite.FILES:
-        data = suite.load(name)
-        found.append([race(method, *data, calls) for method, calls in methods.items()])
-        print(name, np.round(found[-1], 2).tolist(), flush=True)
-    results = np.array(found)
-    errors = [*results[..., 2], results[..., 2].mean(0)]
-    rows = [[name, *x] for name, x in zip([*suite.FILES, "mean"], errors, strict=True)]
-    table("Error (%), over the seeds", ["", *methods], rows)
-    totals = [[name, *x] for name, x in zip(methods, results[..., :2].sum(0), strict=True)]
-    table("Seconds for the twelve sets", ["", "first call", "second call"], totals)
+    ks = []
+    for i, name in enumerate(suite.FILES):
+        X, truth = suite.shuffled(name, 0)
+        np.save(SCRATCH / f"{i}.npy", X)
+        ks.append(classes(truth))
+    rows = []
+    for name in ("jaxlrr", "release", "KMeans", "SpectralClustering"):
+        code, method = (release(), "jaxlrr") if name == "release" else (ROOT, name)
+        rows.append([name, *np.reshape(call(code, in_turn, method, ks)[0], (-1, 2)).sum(0)])
+    table("Seconds for the twelve sets", ["", "first calls", "second calls"], rows)
 
 
 def large(title: str, X: np.ndarray, truth: np.ndarray, lam: float | None, *methods: str) -> None:

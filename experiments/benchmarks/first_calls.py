@@ -10,6 +10,7 @@ from experiments.common import data_folder, table, timed
 from experiments.processes import ROOT, SCRATCH, call, python, release
 
 SEQUENCE = "hopkins155/1R2RC/1R2RC_truth.mat"
+ANOTHER = "hopkins155/cars1/cars1_truth.mat"
 
 
 def first_call(job: str, file: str) -> float:
@@ -33,13 +34,15 @@ def first_call(job: str, file: str) -> float:
 
 
 def seconds(code: Path, cache: Path) -> dict[str, float]:
-    """Each job once, and the command twice, with its imports."""
+    """Each job once, and the command three times, with its imports."""
     file = data_folder() / SEQUENCE
     jobs = "jit(solve)", "jit(grad)", "solve", "cluster(X, k)"
     found = {job: call(code, first_call, job, file)[0] for job in jobs}
     for run in ("the command, empty cache", "its second run"):
         arguments = "-m", "jaxlrr", "cluster", file, "-k", 3
         found[run] = timed(python, code, *arguments, XDG_CACHE_HOME=str(cache))[1]
+    arguments = "-m", "jaxlrr", "cluster", data_folder() / ANOTHER, "-k", 2
+    found["then on another file"] = timed(python, code, *arguments, XDG_CACHE_HOME=str(cache))[1]
     return found
 
 

@@ -41,7 +41,7 @@ def main() -> None:
         rows.append([noise, *(error(truth, fit.labels) for fit in fits)])
     table(
         "Error (%) at n = 5,000",
-        ["noise", "dense", "landmarks", "dense, power 2", "landmarks, power 2"],
+        ["noise", "all", "2,048", "all, power 2", "2,048, power 2"],
         rows,
     )
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from jaxlrr._api.arguments import check_arguments
 from jaxlrr._boundary import checks, padded
-from jaxlrr._clustering.embedding import Factors, embedding, kernel, without_noise
 from jaxlrr._compile import jit
+from jaxlrr._fitted.embedding import Factors, affinity_of, embedding, without_noise
 from jaxlrr._models import driver
 from jaxlrr._models.driver import Arguments
 from jaxlrr._solution import RobustSolution, Solution, SparseSolution
@@ -89,7 +89,7 @@ def factors(sol: Solution | Numbers) -> Factors:
 @jit
 def _affinity(Z: Factors, power: Scalar) -> Affinity:
     rows = embedding(Z)
-    return nan_unless(power > 0, kernel(rows, rows, power))
+    return nan_unless(power > 0, affinity_of(rows, power))
 
 
 @padded
@@ -97,7 +97,7 @@ def _affinity(Z: Factors, power: Scalar) -> Affinity:
 def _relaxed_affinity(checked: Arguments, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
     sol = driver.solve(checked)
     rows = embedding(Factors(sol.V if checked.A is None else None, sol.W), smoothing, n)
-    return nan_unless((power > 0) & sol.converged, kernel(rows, rows, power))
+    return nan_unless((power > 0) & sol.converged, affinity_of(rows, power))
 
 
 @padded

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxlrr._api.penalty import Penalties, Penalty, checked_penalties, checked_term
 from jaxlrr._boundary import checks, masks, padded, views
 from jaxlrr._boundary.containers import as_array
-from jaxlrr._clustering.features import FEATURES
+from jaxlrr._fitted.features import FEATURES, LINEAR
 from jaxlrr._models import driver
 from jaxlrr._models.affine import Row
 from jaxlrr._models.algorithm_1 import algorithm_1
@@ -112,17 +113,26 @@ def check_arguments(
 
 
 def feature_kinds(
-    features: str | None, arguments: Arguments, by_default: tuple[str, ...]
-) -> tuple[str, ...]:
+    features: str | None, arguments: Arguments, by_default: tuple[int, ...]
+) -> tuple[int, ...]:
     """The kinds of features to choose from. Options that speak of ``X`` itself keep them linear."""
     fixed = any(x is not None for x in (arguments.A, arguments.init, arguments.affine))
     fixed |= bool(arguments.terms.each)
     if features is None:
         of_entries = arguments.noise is not None or arguments.error.entrywise
-        return ("linear",) if fixed or of_entries or not by_default else by_default
+        return (LINEAR,) if fixed or of_entries or not by_default else by_default
     if checks.option("features", features, FEATURES) != "linear" and fixed:
         raise ValueError(f"features={features!r} takes no dictionary, init, affine or Penalty")
-    return (features,)
+    return (FEATURES.index(features),)
+
+
+def views_to_join(stack: views.Stacked, options: dict[str, Any]) -> Array:
+    """The checked stack of views that are about to be rescaled and joined."""
+    if stack.sizes is None:
+        raise ValueError("weights are for views, but X is one matrix and not a list of them")
+    if options.get("dictionary") is not None:
+        raise ValueError("views with a dictionary keep their units: give lam, and no weights")
+    return checks.matrix("X", stack.X)
 
 
 def check_searchable(arguments: Arguments, needed: str) -> None:

@@ -1,29 +1,24 @@
 """`fit`: LRR on data that does not fit in memory."""
 
-import dataclasses
-from typing import Annotated, Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
-from jaxlrr._api.progress import reporter
 from jaxlrr._api.streamed import Streamed
-from jaxlrr._boundary import checks, padded
+from jaxlrr._boundary import checks
 from jaxlrr._boundary.hosts import Hosts
+from jaxlrr._boundary.progress import Progress, begin_stage, reporter
 from jaxlrr._boundary.sources import Source, Survey
-from jaxlrr._clustering.embedding import embedding_map, structure_of, weighted_axes
-from jaxlrr._clustering.loops import Progress
-from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._linalg.basics import divide
-from jaxlrr._linalg.gram_svd import Axes
-from jaxlrr._records import record
-from jaxlrr._solution import Solution, Status
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._fitted.embedding import weighted_axes
+from jaxlrr._fitted.model import FittedModel, model_of_passes, model_of_solution
+from jaxlrr._fitted.preprocessing import Preprocessing
+from jaxlrr._solution import Solution
 from jaxlrr._solver import variational
-from jaxlrr._solver.ridges import Structure, smooth_ridges
+from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr._tracing import constant
-from jaxlrr._types import DataLike, Scalar, ScalarLike
+from jaxlrr._types import Scalar, ScalarLike
 
 # Up to this many samples, and entries, are kept from the first pass.
 _SAMPLES, _ENTRIES = 2**13, 2**25
@@ -31,52 +26,6 @@ _SAMPLES, _ENTRIES = 2**13, 2**25
 _FEATURES = 2**14
 # Most problems take under ten passes.
 _PASSES = 200
-
-NewSamples = Annotated[Array, "_ q"]
-
-
-class Split(NamedTuple):
-    """``X = corrected + E``."""
-
-    corrected: NewSamples
-    E: NewSamples
-
-
-@record
-class FittedModel:
-    """The result of `fit`. It holds O(d r) numbers, however many samples there were.
-
-    Attributes:
-        lam: The weight of the error.
-        objective: ``||Z||_* + lam ||E||_{2,1}`` over all the samples, or a little more.
-        gap: The relative duality gap, with a bound on rounding, as in a `Solution`.
-        iterations: The number of steps taken. On long data, each is a pass over it.
-        status: A `Status`.
-    """
-
-    lam: Scalar
-    objective: Scalar
-    gap: Scalar
-    iterations: Scalar
-    status: Scalar
-    _unit: Scalar = dataclasses.field(repr=False)
-    _structure: Structure = dataclasses.field(repr=False)  # M, for the data in that unit.
-    _embedding: Array = dataclasses.field(repr=False)  # X^T times it is the samples' embedding.
-
-    @property
-    def converged(self) -> Array:
-        """Whether ``gap`` is within ``tol``."""
-        return self.status == int(Status.CONVERGED)
-
-    def split(self, X: DataLike) -> tuple[Array, Array]:
-        """``corrected, E``, which sum to ``X``, for any columns: fitted samples or new ones.
-
-        The fitted samples get their columns of ``X Z`` and ``E``. It works under ``jit`` and
-        ``vmap``, and is differentiable in ``X``.
-        """
-        X = checks.new_samples(X, len(self._embedding), self.lam.dtype)
-        corrected, E = _split(X, self)
-        return corrected, E
 
 
 def fit(
@@ -119,11 +68,9 @@ def fit(
 
 
 def surveyed(source: Source, progress: Progress) -> Survey:
-    """The first pass."""
-    progress("Pass 1", 0, 1)
-    survey = source.survey(lambda d: max(min(_SAMPLES, _ENTRIES // d), 1))
-    progress("Pass 1", 1, 1)
-    return survey
+    """The first pass, which counts the samples and keeps some."""
+    finish = begin_stage(progress, "Pass 1")
+    return finish(source.survey(lambda d: max(min(_SAMPLES, _ENTRIES // d), 1)))
 
 
 def fit_surveyed(
@@ -149,27 +96,9 @@ def fit_surveyed(
     lam, stop = hosts.agreed((checked.lam, stop))
     axes, Q = variational.start(columns, lam * columns.unit, stop)
     state = variational.minimise(columns, axes, lam * columns.unit, Q, stop)
-    return _from_passes(axes, state, lam, columns.unit)
-
-
-@jit_unoptimised
-def _from_passes(axes: Axes, state: variational.State, lam: Scalar, size: Scalar) -> FittedModel:
-    structure = Structure(axes.U @ state.structure.R, state.structure.m)
-    embedding = divide(axes.U, axes.s) @ variational.factor_of(axes, state.structure)
-    return FittedModel(lam, *state.report, size, structure, embedding)
+    return model_of_passes(axes, state, lam, columns.unit)
 
 
 @jit_unoptimised
 def _from_solution(sol: Solution, lam: Scalar) -> FittedModel:
-    report = sol.objective, sol.gap, sol.iterations, sol.status
-    P = weighted_axes(sol.W)
-    return FittedModel(lam, *report, *structure_of(sol, P), embedding_map(sol, P))
-
-
-@padded
-@jit
-def _split(X: NewSamples, model: Any) -> Split:
-    lam = model.lam * model._unit
-    E = model._structure.regress(X / model._unit, lambda c, m: smooth_ridges(c, m, lam))[1]
-    E = jnp.where(jnp.isfinite(X).all(0), E * model._unit, jnp.nan)
-    return Split(X - E, E)
+    return model_of_solution(sol, weighted_axes(sol.W), lam, ERROR_NORMS["l21"], Preprocessing())

@@ -2,23 +2,25 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds
-from jaxlrr._api.joining import to_detect
-from jaxlrr._api.progress import reporter
+from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds, views_to_join
 from jaxlrr._boundary import COARSE, checks, masks, padded, views
-from jaxlrr._clustering.detect import Outliers, Scorer, detect
-from jaxlrr._clustering.loops import Progress
-from jaxlrr._clustering.views import apart, shared_out
+from jaxlrr._boundary.progress import Progress, reporter
+from jaxlrr._cluster import predictor
+from jaxlrr._cluster.detection import Detection, Outliers, detect
+from jaxlrr._fitted.features import CENTRED, LINEAR
+from jaxlrr._fitted.model import FittedModel
+from jaxlrr._fitted.views import in_units_of_views, join_by_spread, scores_by_view
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
 
-_detect = padded(detect, COARSE)
+_detect, _score = padded(detect, COARSE), padded(predictor.score, COARSE)
 
 
 def find_outliers(
@@ -57,14 +59,35 @@ def find_outliers(
     >>> find_outliers([[1, 2, 1, 2, 1, 0], [0, 0, 0, 0, 0, 1]]).is_outlier.tolist()
     [False, False, False, False, False, True]
     """
-    rule: dict[str, Any] = {"threshold": threshold, "normalize": normalize, "progress": progress}
-    return detection(X, lam, False, features=features, mask=mask, key=key, **rule, **options)[0]
+    options |= {"features": features, "mask": mask, "threshold": threshold, "normalize": normalize}
+    return _find(X, lam, False, key=key, progress=progress, **options).outliers
 
 
-def detection(
+class Detector(NamedTuple):
+    """The outliers of some samples, and the models along ``lam`` that score any others alike."""
+
+    outliers: Outliers
+    models: list[FittedModel]
+    weights: np.ndarray
+
+    def scores(self, X: Array) -> np.ndarray:
+        """Two rows: the samples' scores as they are new, and had they been fitted too."""
+        pairs = zip(self.weights, self.models, strict=True)
+        return np.sum([x * np.array(_score(X, model)) for x, model in pairs if x > 0], 0)
+
+
+def fit_detector(X: DataLike, lam: ScalarLike | None, **options: Any) -> Detector:
+    """`find_outliers`, outside ``jit``, keeping its models."""
+    outliers, _, stack, weights = _find(X, lam, True, **options)
+    stack, weights = jax.device_get((stack, weights))
+    models = [jax.tree.map(lambda x, i=i: x[i], stack) for i in range(len(weights))]
+    return Detector(outliers, models, weights)
+
+
+def _find(
     X: DataLike,
     lam: ScalarLike | None,
-    keep_models: bool = False,
+    keep_models: bool,
     /,
     *,
     features: str | None = None,
@@ -74,18 +97,17 @@ def detection(
     key: Array | None = None,
     progress: bool | Progress = False,
     **options: Any,
-) -> tuple[Outliers, Scorer]:
-    """`find_outliers`, and its `Scorer`. That scores new samples only with ``keep_models``."""
-    joining, stack = None, views.stacked(X, mask)
+) -> Detection:
+    joined, stack = None, views.stacked(X, mask)
     if stack.sizes and lam is None:
-        joining = to_detect(stack, options)
-        X, mask = joining.X, stack.mask
+        joined = join_by_spread(views_to_join(stack, options), stack.mask, sizes=stack.sizes)
+        X, mask = joined.X, stack.mask
     checked = check_arguments(X, 1 if lam is None else lam, mask=mask, **options)
     if lam is None:
         check_searchable(checked, "lam")
     if threshold is not None:
         threshold = checks.positive("threshold", threshold, checked.X.dtype, or_zero=True)
-    kinds = feature_kinds(features, checked, ("centred", "linear") if lam is None else ())
+    kinds = feature_kinds(features, checked, (CENTRED, LINEAR) if lam is None else ())
     # Options that speak of the caller's lengths, and a kernel's samples, rule out rescaling.
     may_rescale = checked.noise is None and checked.affine is None and features != "gaussian"
     shorten = normalize is None and lam is None and may_rescale
@@ -93,9 +115,9 @@ def detection(
         normalize = False
     equal: Any = None if normalize is None else np.bool_(checks.boolean("normalize", normalize))
     present = ~masks.empty_samples(checked.X, checked.missing)
-    given = present, threshold, equal, checks.random_key(key)
+    given = present, threshold, equal, checks.seed(key)
     with reporter(progress) as report:
-        found, tells, scorer = _detect(
+        found = _detect(
             checked,
             *given,
             kinds=kinds,
@@ -104,19 +126,22 @@ def detection(
             keep_models=keep_models,
             progress=report,
         )
-    if not is_traced(found, tells) and (problem := _problem(found, tells)):
+    outliers = found.outliers
+    if not is_traced(found) and (problem := _problem(found)):
         warnings.warn(problem, RuntimeWarning, stacklevel=3)
     if stack.sizes:
-        shares = shared_out(found.scores, found.solution.E, sizes=stack.sizes)
-        solution = apart(found.solution, joining.scales) if joining else found.solution
-        found = dataclasses.replace(found, solution=solution, view_scores=shares)
-    return found, scorer
+        sol = outliers.solution
+        by_view = scores_by_view(outliers.scores, sol.E, sizes=stack.sizes)
+        sol = in_units_of_views(sol, joined.scales) if joined else sol
+        outliers = dataclasses.replace(outliers, solution=sol, view_scores=by_view)
+    return found._replace(outliers=outliers)
 
 
-def _problem(found: Outliers, tells: Array) -> str | None:
-    if (status := Status(int(found.solution.status))) != Status.CONVERGED:
+def _problem(found: Detection) -> str | None:
+    """The warning that a detection deserves, if any."""
+    if (status := Status(int(found.outliers.solution.status))) != Status.CONVERGED:
         return status.message
-    if not tells:
+    if not found.is_informative:
         return (
             "The scores say nothing, since no subspaces set some samples apart: check that samples "
             "are columns, and leave lam out or keep it within lam_range(X)."

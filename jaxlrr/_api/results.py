@@ -1,29 +1,30 @@
 """What `jaxlrr.cluster` returns."""
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrr._api.joining import Joining, to_cluster
 from jaxlrr._boundary import COARSE, checks, masks, padded, views
 from jaxlrr._boundary.views import Sizes
-from jaxlrr._clustering.bases import basis
-from jaxlrr._clustering.fit import Scaling
-from jaxlrr._clustering.pipeline import Outcome
-from jaxlrr._clustering.plan import Choice, Plan
-from jaxlrr._clustering.predict import Embedding, Fitted, embedded, predict
-from jaxlrr._clustering.search import Candidates
-from jaxlrr._clustering.views import apart, shared_out
+from jaxlrr._cluster import predictor
+from jaxlrr._cluster.bases import basis
+from jaxlrr._cluster.pipeline import Outcome
+from jaxlrr._cluster.plan import Choice, Plan
+from jaxlrr._cluster.selection import Candidates
+from jaxlrr._compile import jit
+from jaxlrr._fitted.features import FEATURES, LINEAR
+from jaxlrr._fitted.views import Joined, in_units_of_views, join_by_direction, scores_by_view
+from jaxlrr._models.completion import completed_from
 from jaxlrr._models.driver import Arguments
 from jaxlrr._records import record
 from jaxlrr._solution import Solution
-from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._types import DataLike, Numbers, PerSample, Scalar
 
-_predict, _embed = padded(predict, COARSE), padded(embedded, COARSE)
+_predict, _embed = padded(predictor.predict, COARSE), padded(predictor.embed, COARSE)
 _STATIC = {"static": True}
 
 
@@ -37,7 +38,8 @@ class Clustering:
         k: The number of clusters, given or estimated.
         lam: The weight of the error, given or chosen.
         outlier_scores: The length of each column of ``E``. With ``normalize``, it is the length
-            that the error would have if the sample had the median length.
+            that the error would have if the sample had the median length. But ``outliers="auto"``
+            scales it up again for a sample that is far longer than nearly all the others.
         outlier_threshold: The score above which samples were flagged; infinite if there is none.
         status: The solver's `Status`, or ``ZERO_REPRESENTATION`` if ``lam`` was too small.
         solution: The solution at ``lam``, in the caller's units. With ``normalize``, its
@@ -45,6 +47,8 @@ class Clustering:
             With other ``features`` they are those of the features, as are the outlier scores.
             So it is with views that have ``weights``, whose ``E`` and ``corrected`` are stacked.
         candidates: The table of the search, if ``lam`` was chosen.
+        k_scores: If ``k`` was estimated, the evidence for 1, 2, ... clusters, from 0 to 1. The
+            greatest wins.
     """
 
     labels: PerSample
@@ -55,26 +59,25 @@ class Clustering:
     status: Scalar
     solution: Solution
     candidates: Candidates | None = dataclasses.field(repr=False)
+    k_scores: Array | None = dataclasses.field(repr=False)
     _choice: Choice = dataclasses.field(repr=False)
-    _scales: PerSample | None = dataclasses.field(repr=False)
-    _scaling: Scaling | None = dataclasses.field(repr=False)
-    _in_features: Any = dataclasses.field(repr=False)
-    _arrays: dict[str, Any] = dataclasses.field(repr=False)  # With _words, the other arguments.
-    _words: tuple[tuple[str, Any], ...] = dataclasses.field(repr=False, metadata=_STATIC)
+    _predictor: Any = dataclasses.field(repr=False)
     _plan: Plan = dataclasses.field(repr=False, metadata=_STATIC)
-    _error: ErrorNorm = dataclasses.field(repr=False, metadata=_STATIC)
-    _max_k: int = dataclasses.field(repr=False, metadata=_STATIC)
-    # For views: their heights and, if they were joined, that solution and the features' weights.
-    _sizes: Sizes | None = dataclasses.field(default=None, repr=False, metadata=_STATIC)
-    _joined: Any = dataclasses.field(default=None, repr=False)
-    _rarity: Any = dataclasses.field(default=None, repr=False)
+    # The caller's other arguments: those that hold arrays, and the plain values.
+    _arrays: dict[str, Any] = dataclasses.field(repr=False)
+    _values: tuple[tuple[str, Any], ...] = dataclasses.field(repr=False, metadata=_STATIC)
+    # For views: their heights and, if they were joined, the solution for that and the features'
+    # idf.
+    _sizes: Sizes | None = dataclasses.field(repr=False, metadata=_STATIC)
+    _joined: Any = dataclasses.field(repr=False)
+    _idf: Any = dataclasses.field(repr=False)
 
     @property
     def view_scores(self) -> Array:
         """A row of outlier scores for each view. Their squares sum to those of the whole."""
         self._check_single()
         E = (self._joined or self.solution).E
-        return shared_out(self.outlier_scores, E, sizes=self._sizes or (len(E),))
+        return scores_by_view(self.outlier_scores, E, sizes=self._sizes or (len(E),))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -83,12 +86,13 @@ class Clustering:
         They are Python values, so read them outside ``jit``.
         """
         self._check_single()
-        lam, kind, normalize, neighbours, eigenvectors = (x.item() for x in self._choice)
-        features = self._plan.features[kind]
-        chosen = {"k": int(self.k), "lam": lam, "features": features, "normalize": normalize}
-        if self.candidates is not None or not self._plan.is_papers:
-            chosen |= {"graph": neighbours or "dense", "eigenvectors": eigenvectors}
-        settings = {**chosen, **dict(self._words), **self._arrays}
+        choice, plan = Choice(*(x.item() for x in self._choice)), self._plan
+        chosen: dict[str, Any] = {"k": int(self.k), "lam": choice.lam}
+        chosen |= {"features": FEATURES[choice.kind], "normalize": choice.normalize}
+        has_no_graph = plan.neighbours is None and plan.eigenvectors is None
+        if self.candidates is not None or choice.kind != LINEAR or not has_no_graph:
+            chosen |= {"graph": choice.neighbours or "dense", "eigenvectors": choice.eigenvectors}
+        settings = {**chosen, **dict(self._values), **self._arrays}
         if "mask" in settings and self._sizes:
             settings["mask"] = np.split(np.asarray(settings["mask"]), np.cumsum(self._sizes[:-1]))
         if "weights" in settings:
@@ -100,34 +104,41 @@ class Clustering:
     def predict(self, X: DataLike, *, mask: Numbers | None = None) -> tuple[Array, Array]:
         """Labels and outlier scores for the columns of ``X``, without solving again.
 
-        A new sample joins the cluster whose subspace is nearest or, if the graph was sparse, that
-        of its neighbours. Its score is the error that the fitted model leaves, on the scale of
-        `outlier_scores`; above `outlier_threshold`, its label is -1. With a ``mask``, the gaps
-        are first filled from the fitted samples, and a sample with no observed entry gets -1.
+        A new sample is embedded as the fitted ones were, and its edges to those place it in the
+        cut. Its score is the error that the fitted model leaves, on the scale of `outlier_scores`;
+        above `outlier_threshold`, its label is -1. But if it would have stayed under that as one of
+        the fitted samples, it gets that score and a cluster. With a ``mask``, the gaps are first
+        filled from the fitted samples, and a sample with no observed entry gets -1.
         """
-        shape, own = self._plan.shape(self._max_k), "dictionary" not in self._arrays
-        given = self._with_new(X, mask)
-        labels, scores = _predict(*given, error=self._error, shape=shape, own_dictionary=own)
+        options = self._plan.graph_options()
+        labels, scores = _predict(*self._new_samples(X, mask), self._predictor, options=options)
         return labels, scores
 
-    def _embedded(self, X: DataLike, mask: Numbers | None) -> Embedding:
-        return _embed(*self._with_new(X, mask))
+    def _embed(self, X: DataLike, mask: Numbers | None = None) -> np.ndarray:
+        """The unit rows of ``U Sigma^(1/2)`` that the samples would have, as wide as Z's rank."""
+        rows = _embed(self._new_samples(X, mask)[0], self._predictor.model)
+        return np.array(rows)[:, : self._rank]
 
-    def _with_new(self, X: DataLike, mask: Numbers | None) -> tuple[Array, Any, Any, Fitted]:
-        """New samples, which of them are empty, their gaps, and what the fit knows."""
+    @property
+    def _rank(self) -> int:
+        """The rank of ``Z``, or 1 if that is 0. Past it, the embedding's columns are zero."""
+        return max(np.asarray(self._predictor.model._embedding).any(0).sum(), 1)
+
+    def _new_samples(self, X: DataLike, mask: Numbers | None) -> tuple[Array, Array]:
+        """The samples, joined and completed as the fitted ones were, and which are empty."""
         self._check_single()
-        X, mask, sizes = stack = views.stacked(X, mask)
+        X, mask, sizes = views.stacked(X, mask)
         if sizes and sizes != self._sizes:
             raise ValueError(f"X must have views of {self._sizes} features, but they have {sizes}")
         if self._joined is not None:
             if not sizes:
                 raise ValueError(f"X must be a list of views, of {self._sizes} features")
-            X = to_cluster(stack, self._arrays["weights"], None, {}, self._rarity).X
+            fitted = self._arrays["weights"], self._idf, checks.seed(None)
+            X = join_by_direction(checks.matrix("X", X), mask, *fitted, sizes=sizes).X
         X, missing = masks.without_gaps(X, mask)
         X = checks.new_samples(X, len(self.solution.E), self.lam.dtype, masks.ADVICE)
-        found = self._joined or self.solution, self.labels, self.k, self.outlier_threshold
-        fitted = Fitted(*found, self._scales, self._in_features, self._choice)
-        return X, masks.empty_samples(X, missing), missing, fitted
+        empty = masks.empty_samples(X, missing)
+        return X if missing is None else _filled(X, missing, self._joined or self.solution), empty
 
     def bases(self, dim: int | None = None) -> list[Array]:
         """An orthonormal basis of each cluster's subspace, as a d x dim matrix.
@@ -148,50 +159,55 @@ class Clustering:
 
 
 def assemble(
-    outcome: Outcome, arguments: Arguments, plan: Plan, max_k: int, given: dict[str, Any]
+    outcome: Outcome,
+    arguments: Arguments,
+    plan: Plan,
+    given: dict[str, Any],
+    sizes: Sizes | None,
+    joined: Joined | None,
 ) -> Clustering:
-    """Keep the caller's other arguments with the outcome, for `Clustering.settings`."""
+    """The result, which keeps the caller's other arguments, ``given``, for its `settings`."""
     given = {name: x for name, x in given.items() if x is not None and name != "init"}
     if "key" in given:  # Keep its parts, since JAX 0.8 pickles no typed key.
         key = checks.random_key(given["key"])
         if isinstance(impl := jax.random.key_impl(key), str):  # A custom one has no name.
             given |= {"key": jax.random.key_data(key), "impl": impl}
-    words = {name: x for name, x in given.items() if isinstance(x, str | int | float)}
-    arrays = {name: x for name, x in given.items() if name not in words}
+    values = {name: x for name, x in given.items() if isinstance(x, str | int | float)}
+    arrays = {name: x for name, x in given.items() if name not in values}
     if arguments.A is not None:
         arrays["dictionary"] = arguments.A
     if arguments.missing is not None:
         arrays["mask"] = ~arguments.missing
+    found, winner = outcome.assessment, outcome.winner
+    solution: Any = found.solution
+    if joined:
+        solution, arrays["weights"] = in_units_of_views(solution, joined.scales), joined.weights
     return Clustering(
         labels=outcome.labels,
-        k=outcome.k,
-        lam=outcome.choice.lam,
-        outlier_scores=outcome.scores,
-        outlier_threshold=outcome.threshold,
-        status=outcome.status,
-        solution=outcome.solution,
-        candidates=outcome.candidates,
-        _choice=outcome.choice,
-        _scales=outcome.scales,
-        _scaling=outcome.scaling,
-        _in_features=outcome.in_features,
-        _arrays=arrays,
-        _words=tuple(words.items()),
+        k=outcome.estimate.k,
+        lam=winner.choice.lam,
+        outlier_scores=found.scores,
+        outlier_threshold=found.threshold,
+        status=found.status,
+        solution=solution,
+        candidates=winner.candidates,
+        k_scores=outcome.estimate.scores,
+        _choice=winner.choice,
+        _predictor=outcome.predictor,
         _plan=plan,
-        _error=arguments.error,
-        _max_k=max_k,
-    )
-
-
-def with_views(result: Clustering, sizes: Sizes | None, joining: Joining | None) -> Clustering:
-    """The result for the caller's views, from that for their stack or their ``joining``."""
-    if joining is None:
-        return dataclasses.replace(result, _sizes=sizes)
-    return dataclasses.replace(
-        result,
-        solution=apart(result.solution, joining.scales),
-        _arrays=result._arrays | {"weights": joining.weights},
+        _arrays=arrays,
+        _values=tuple(values.items()),
         _sizes=sizes,
-        _joined=result.solution,
-        _rarity=joining.rarity,
+        _joined=joined and found.solution,
+        _idf=joined and joined.idf,
     )
+
+
+@padded
+@jit
+def _filled(
+    X: Annotated[Array, "d q"], missing: Annotated[Array, "d q"], sol: Solution
+) -> Annotated[Array, "d q"]:
+    """New samples, with their gaps filled from the samples of ``sol``."""
+    known = sol.AV @ sol.W + sol.E
+    return completed_from(X, missing, known, jnp.zeros_like(known, bool))

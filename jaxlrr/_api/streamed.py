@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxlrr._boundary.hosts import Hosts
+from jaxlrr._boundary.progress import Progress
 from jaxlrr._boundary.sources import Source, Survey
-from jaxlrr._clustering.loops import Progress
 from jaxlrr._compile import jit
 from jaxlrr._models.passes import GUESSED, InMemory
 

@@ -156,6 +156,15 @@ def random_key(key: Array | None) -> Array:
     return key
 
 
+def seed(key: Array | None) -> Any:
+    """One number from ``key``, for draws that take less compiling than JAX's generator."""
+    if key is None:
+        return np.uint32(0)
+    words = jax.random.key_data(random_key(key))
+    words = words if is_traced(words) else jax.device_get(words)
+    return (words * np.uint32(2654435761)).sum(dtype=np.uint32)
+
+
 def dense_size(what: str, shape: tuple[int, ...], max_entries: float, instead: str) -> None:
     """Refuse to form a matrix of more than ``max_entries`` entries."""
     if np.prod(shape, dtype=float) > max_entries:

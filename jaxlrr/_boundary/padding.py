@@ -1,4 +1,4 @@
-"""Pad small concrete inputs with zeros to a few sizes, so that a new shape rarely compiles."""
+"""Pad concrete inputs with zeros to a few sizes, so that a new shape rarely compiles."""
 
 import functools
 from collections.abc import Callable
@@ -18,13 +18,15 @@ T = TypeVar("T")
 Sizes = dict[str, int]
 Grid = tuple[tuple[int, ...], tuple[int, ...]]
 
-#: The sizes for features and for samples. Past the last, the work outweighs compiling. A step
-#: costs d^2 n, so features have the more sizes. A search compiles for longer, so it has few.
+#: The sizes for the features and for the samples of small data. A step costs d^2 n, so features
+#: have the more sizes. Clustering compiles for longer than solving, so it has few.
 FINE: Grid = (
     (24, 32, 40, 48, 56, 64, 72, 80, 96, 112, 128, 144, 160, 192, 224, 256),
     (32, 64, 96, 128, 160, 224, 320, 448, 576),
 )
 COARSE: Grid = (24, 64, 128, 256), (32, 128, 320, 576)
+# Data with this many samples, or entries, is left as it is: its copies would cost too much memory.
+_LONG, _ENTRIES = 8192, 2**25
 
 
 def padded(function: Callable[P, T], grid: Grid = FINE) -> Callable[P, T]:
@@ -61,10 +63,23 @@ def _sizes(tree: Any, names: axes.Axes) -> Sizes:
 
 def _rounded_up(sizes: Sizes, grid: Grid) -> Sizes:
     grids = {name: grid[0] if name in "dr" else grid[1] for name in sizes}
-    large = any(size > grids[name][-1] for name, size in sizes.items())
-    # New samples come in many sizes for one fit, so they are padded even if the fit is large.
-    rounded = {x: bucket(size, grids[x]) for x, size in sizes.items() if x == "q" or not large}
-    return _with_rank(sizes | rounded)
+    n = sizes.get("n", 0)
+    is_small = all(size <= grids[name][-1] for name, size in sizes.items())
+    is_long = n >= _LONG or n * sizes.get("d", 0) > _ENTRIES
+
+    def rounded(name: str, size: int) -> int:
+        # New samples come in many sizes for one fit, so they are padded even if the fit is long.
+        if is_small or name == "q":
+            return bucket(size, grids[name])
+        return size if is_long else _within_an_eighth(size)
+
+    return _with_rank({name: rounded(name, size) for name, size in sizes.items()})
+
+
+def _within_an_eighth(size: int) -> int:
+    """Round up to one of eight sizes between each two powers of two."""
+    step = 2 ** max(size.bit_length() - 4, 0)
+    return -(-size // step) * step
 
 
 def _with_rank(sizes: Sizes) -> Sizes:

@@ -26,6 +26,11 @@ class Survey(NamedTuple):
     peak: float  # The largest entry.
     sample: Any  # Columns from all over the data, in their order. All, if they are few.
 
+    @property
+    def share(self) -> float:
+        """The share of the columns that are in the sample."""
+        return self.sample.shape[1] / self.n
+
 
 class Source:
     """An array of any kind, or a `Reader`, with its samples in ``"columns"`` or in ``"rows"``."""

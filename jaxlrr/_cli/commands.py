@@ -16,7 +16,7 @@ import numpy as np
 import jaxlrr
 from jaxlrr import plot
 from jaxlrr._api.in_blocks import cluster_in_blocks, outliers_in_blocks
-from jaxlrr._api.progress import printer
+from jaxlrr._boundary.progress import printer
 from jaxlrr._boundary.sources import Source
 from jaxlrr._cli import cache, report
 from jaxlrr._cli.arguments import as_flags, parser
@@ -41,6 +41,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if argv is None:  # Tracing sets off the collector, which need not look at the modules.
         gc.freeze()
         gc.set_threshold(50_000)
+        # Nobody reads the source lines of the compiled programs, and they are slow to note.
+        jax.config.update("jax_traceback_in_locations_limit", 0)
         # Left to spin after each decomposition, OpenBLAS's idle threads would slow XLA's.
         os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "17")
     try:

@@ -28,10 +28,10 @@ class Summary(NamedTuple):
 def summary_of(result: Result) -> Summary:
     """In blocks, the choices are those made on a sample."""
     if isinstance(result, InBlocks):
-        on_sample, _, model, threshold, _ = result.labeller
-        status = int(getattr(on_sample, "status", 0)) or int(model.status)
-        solved = float(model.lam), jaxlrr.Status(status), model
-        return Summary(result.labels, result.scores, threshold, *solved, on_sample)
+        summary, model = summary_of(result.on_sample), result.model
+        status = int(summary.status or model.status)
+        whole = {"lam": float(model.lam), "status": jaxlrr.Status(status), "solved": model}
+        return summary._replace(labels=result.labels, scores=result.scores, **whole)  # type: ignore[arg-type]
     if isinstance(result, jaxlrr.Clustering):
         labels, status = np.asarray(result.labels), int(result.status)
         scores, threshold = np.asarray(result.outlier_scores), float(result.outlier_threshold)

@@ -142,3 +142,8 @@ def scattered(rows: Array, width: int) -> Array:
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
     return bits.astype(jnp.float32) / 2.0**32 - 0.5
+
+
+def with_height(M: Array, height: int) -> Array:
+    """Add zero rows to ``M``, or drop its last ones."""
+    return jnp.pad(M[:height], ((0, max(height - len(M), 0)), (0, 0)))

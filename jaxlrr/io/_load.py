@@ -134,7 +134,7 @@ def _interpreted(
             if options.labels is False or len(matrix) == len(matrix.T):
                 options = options._replace(samples=options.samples or "rows")
     elif ignore and options.labels_file is None:
-        raise FileError("it holds no table, so ignore= does not apply")
+        note("it holds no table, so ignore= does not apply")
 
     def beside(sizes: set[Size]) -> dict[str, Any]:
         path: Any = options.labels_file

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.base import (
     BaseEstimator,
@@ -11,19 +10,20 @@ from sklearn.base import (
     ClusterMixin,
     TransformerMixin,
 )
-from sklearn.utils import check_array, check_random_state
+from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxlrr._api.clustering import cluster
-from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks
-from jaxlrr._api.progress import reporter
+from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks, predict_in_blocks
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.progress import Progress, reporter
 from jaxlrr._boundary.sources import Source
 from jaxlrr._boundary.views import are_views
-from jaxlrr._clustering.loops import Progress
+from jaxlrr._fitted.model import FittedModel
 from jaxlrr._models.passes import is_long
 from jaxlrr._solution import Status
+from jaxlrr.sklearn._shared import key_for, unchanged_if_it_fails
 
 _RULES = {
     "dtype": [np.float64, np.float32],
@@ -42,7 +42,7 @@ class LowRankSubspaceClustering(
     Args:
         n_clusters: The number of subspaces, or ``None`` to estimate it.
         lam: The weight of the error, or ``None`` to choose it.
-        random_state: Seeds k-means. ``None`` is a fixed seed, as everywhere in jaxlrr.
+        random_state: Seeds the choice of samples. ``None`` is a fixed seed.
         features, graph, normalize, eigenvectors, weights, progress: As in `jaxlrr.cluster`.
         error, power, subspace_dim, outliers, tol, max_iter: Likewise.
 
@@ -60,6 +60,8 @@ class LowRankSubspaceClustering(
     >>> LowRankSubspaceClustering(n_clusters=2, lam=10.0).fit(rows).predict([[0, 9]]).tolist()
     [1]
     """
+
+    model_: FittedModel | None
 
     def __init__(
         self,
@@ -96,6 +98,7 @@ class LowRankSubspaceClustering(
         self.random_state = random_state
         self.progress = progress
 
+    @unchanged_if_it_fails
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``. ``y`` is ignored.
 
@@ -108,13 +111,13 @@ class LowRankSubspaceClustering(
         if callable(X) and self.error != "l21":
             raise ValueError(f"data in blocks needs error='l21', but got {self.error!r}")
         if _comes_in_blocks(X) and self.error == "l21":
-            return self._fit_in_blocks(Source(X, "rows"), k=k, key=key, **options)
+            return self._fit_in_blocks(self._source(X, reset=True), k=k, key=key, **options)
         X, mask = self._columns(X, reset=True)
         if k is not None:
             n = X[0].shape[-1]
             checks.integer(f"n_clusters, for n_samples={n},", k, 1, n)
         self.result_ = result = cluster(X, k, mask=mask, key=key, **options)
-        self.labels_, self.model_, self._labeller = np.array(result.labels), None, None
+        self.labels_, self.model_ = np.array(result.labels), None
         self.n_clusters_, self.lam_ = int(result.k), float(result.lam)
         self.outlier_scores_ = np.array(result.outlier_scores)
         self.n_iter_ = int(result.solution.iterations)
@@ -126,11 +129,11 @@ class LowRankSubspaceClustering(
         if not _comes_in_blocks(X):
             X, mask = self._columns(X, reset=False)
             return np.array(self.result_.predict(X, mask=mask)[0])
-        source = Source(X, "rows", height=self.n_features_in_)
-        if self._labeller is None:
-            return np.hstack([self.result_.predict(x)[0][:n] for x, n in source.blocks()])
+        if self.result_._joined is not None:
+            raise ValueError("X must be a list of views, as the fitted data was")
+        source, n = self._source(X, reset=False), 0 if callable(X) else len(X)
         with reporter(self.progress) as report:
-            return self._labeller(source, report, 0 if callable(X) else len(X)).labels
+            return predict_in_blocks(self.result_, source, n, report)[0]
 
     def transform(self, X: Any) -> np.ndarray:
         """The embedding of each row of ``X``, at unit length. It is as wide as Z's rank.
@@ -139,14 +142,11 @@ class LowRankSubspaceClustering(
         """
         check_is_fitted(self)
         X, mask = self._columns(X, reset=False)
-        rows, rank = self.result_._embedded(X, mask)
-        return np.array(rows, X[0].dtype)[:, : max(int(rank), 1)]
+        return self.result_._embed(X, mask).astype(X[0].dtype)
 
     @property
     def _n_features_out(self) -> int:
-        sizes = self.result_._sizes
-        zero = [np.zeros((d, 1)) for d in sizes] if sizes else np.zeros((self.n_features_in_, 1))
-        return max(int(self.result_._embedded(zero, None).rank), 1)
+        return self.result_._rank
 
     @property
     def corrected_(self) -> np.ndarray:
@@ -156,15 +156,29 @@ class LowRankSubspaceClustering(
         return np.array(self.result_.solution.corrected).T
 
     def _fit_in_blocks(self, source: Source, **options: Any) -> Self:
-        found: Any = cluster_in_blocks(source, **options)
-        self.labels_, self.outlier_scores_, self._labeller = found
-        self.result_, self.model_ = found.labeller.on_sample, (model := found.labeller.model)
+        self.labels_, self.outlier_scores_, model, self.result_ = cluster_in_blocks(
+            source, **options
+        )
+        self.model_ = model
         if not model.converged:
             warnings.warn(Status(int(model.status)).message, RuntimeWarning, stacklevel=3)
         self.n_clusters_, self.lam_ = int(self.result_.k), float(model.lam)
-        self.n_iter_, self.n_features_in_ = int(model.iterations), len(self.result_.solution.E)
-        self.__dict__.pop("feature_names_in_", None)
+        self.n_iter_ = int(model.iterations)
         return self
+
+    def _source(self, X: Any, reset: bool) -> Source:
+        """The rows in blocks. The names of each block's features are checked as a frame's are."""
+
+        def checked(block: Any) -> Any:
+            nonlocal reset
+            if reset or hasattr(block, "columns") or hasattr(self, "feature_names_in_"):
+                validate_data(self, block, reset=reset, skip_check_array=True)
+            reset = False
+            return block
+
+        height = None if reset else self.n_features_in_
+        blocks = (lambda: map(checked, X())) if callable(X) else checked(X)
+        return Source(blocks, "rows", height)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -190,12 +204,6 @@ class LowRankSubspaceClustering(
             self.n_features_in_ = sum(map(len, views))
             self.__dict__.pop("feature_names_in_", None)
         return views, [~np.isnan(view) for view in views]
-
-
-def key_for(random_state: int | np.random.RandomState | None) -> jax.Array:
-    """``None`` is a fixed seed, as everywhere in jaxlrr."""
-    seed = 0 if random_state is None else check_random_state(random_state).randint(2**31 - 1)
-    return jax.random.key(seed)
 
 
 def _comes_in_blocks(X: Any) -> bool:

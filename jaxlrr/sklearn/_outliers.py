@@ -1,5 +1,6 @@
 """`jaxlrr.find_outliers` as an estimator."""
 
+import hashlib
 import numbers
 from typing import Any, Self
 
@@ -7,13 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxlrr._api.outliers import detection
-from jaxlrr._boundary import COARSE, checks, padded
+from jaxlrr._api.outliers import fit_detector
+from jaxlrr._boundary import checks
 from jaxlrr._boundary.containers import as_array
-from jaxlrr._clustering.detect import new_scores
-from jaxlrr.sklearn._clustering import key_for
-
-_new_scores = padded(new_scores, COARSE)
+from jaxlrr.sklearn._shared import key_for, unchanged_if_it_fails
 
 
 class LowRankOutlierDetector(OutlierMixin, BaseEstimator):
@@ -57,6 +55,7 @@ class LowRankOutlierDetector(OutlierMixin, BaseEstimator):
         self.max_iter = max_iter
         self.random_state = random_state
 
+    @unchanged_if_it_fails
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the subspaces of the rows of ``X``, which may hold outliers. ``y`` is ignored."""
         share: Any = self.contamination
@@ -64,7 +63,9 @@ class LowRankOutlierDetector(OutlierMixin, BaseEstimator):
             raise ValueError(f"contamination must be 'auto' or in (0, 0.5], but got {share!r}")
         X, key = self._columns(X, reset=True), key_for(self.random_state)
         options = {x: getattr(self, x) for x in ("features", "normalize", "tol", "max_iter")}
-        self.result_, self._scorer = detection(X, self.lam, True, key=key, **options)
+        self._detector = fit_detector(X, self.lam, key=key, **options)
+        self.result_ = self._detector.outliers
+        self._fitted_rows = set(_fingerprints(checks.matrix("X", X)))
         self.n_iter_ = int(self.result_.solution.iterations)
         self.offset_ = -float(self.result_.threshold)
         if share != "auto":
@@ -72,7 +73,11 @@ class LowRankOutlierDetector(OutlierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Minus the length of each row's error, with the fitted subspaces held fixed."""
+        """Minus the length of each row's error.
+
+        A fit leans towards its own rows, so new ones would all seem worse. Each new row therefore
+        gets the error that it would have had as one of the fitted rows.
+        """
         check_is_fitted(self)
         return self._scores(self._columns(X, reset=False))
 
@@ -90,8 +95,17 @@ class LowRankOutlierDetector(OutlierMixin, BaseEstimator):
         return tags
 
     def _scores(self, X: np.ndarray) -> np.ndarray:
-        return -np.array(_new_scores(checks.matrix("X", X, self.result_.lam.dtype), self._scorer))
+        columns = checks.matrix("X", X, self.result_.lam.dtype)
+        as_it_is, if_fitted = self._detector.scores(columns)
+        was_fitted = np.array([row in self._fitted_rows for row in _fingerprints(columns)])
+        return np.where(was_fitted, -as_it_is, -if_fitted)
 
     def _columns(self, X: Any, reset: bool) -> np.ndarray:
         rules = {"dtype": [np.float64, np.float32], "accept_sparse": "csr"}
         return as_array("X", validate_data(self, X, reset=reset, **rules)).T
+
+
+def _fingerprints(X: Any) -> list[bytes]:
+    """A short name for each column, by which a fitted row is known again."""
+    rows = np.ascontiguousarray(X.T) + 0  # The sum turns -0 into 0.
+    return [hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in rows]

@@ -130,3 +130,21 @@ def test_solver_options_pass_through(options):
 def test_bad_input_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxlrr.cluster(X, **options)
+
+
+def test_with_only_the_dense_graph_the_search_still_ranks_lam():
+    data = subspaces(d=40, k=4, dim=4, each=30, noise=0.9)[0]
+    scores = np.asarray(jaxlrr.cluster(data, 4, graph="dense").candidates.scores)
+    assert 0 <= scores.min() < scores.max() <= 1
+
+
+@pytest.mark.slow
+def test_max_k_may_be_the_number_of_samples():
+    assert jaxlrr.cluster(subspaces(d=30, k=4, dim=3, each=32)[0], max_k=128).k == 4
+
+
+@pytest.mark.slow
+def test_a_class_at_the_very_end_of_huge_data_is_found():
+    data, truth = subspaces(d=8, each=68_000, noise=0.01)
+    labels = jaxlrr.cluster(data[:, :163_000].astype(np.float32), 3, 1e-3).labels
+    assert segmentation_error(truth[:163_000], labels) < 0.01

@@ -72,3 +72,22 @@ def test_a_search_among_noisy_subspaces_flags_the_outliers_and_few_others(noise)
         flagged = np.asarray(jaxlrr.cluster(data.X, 5, outliers="auto").labels) < 0
         assert flagged[200:].all()
         assert flagged[:200].mean() <= 0.02
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_search_flags_a_cell_of_minus_99_whichever_way_it_chooses(seed):
+    data = subspaces(seed, d=30, dim=3, each=40, noise=0.1)[0] * 10 ** (seed % 2)
+    data[seed, 5 * seed] = -99 * 10 ** (seed % 2)
+    assert jaxlrr.find_outliers(data).is_outlier[5 * seed]
+    assert jaxlrr.cluster(data, 3, outliers="auto").labels[5 * seed] == -1
+
+
+@pytest.mark.filterwarnings("ignore:The scores say nothing")
+@pytest.mark.parametrize(("mean", "entry"), [(0, 1e6), (0, -1e30), (2e5, 2e5 + 30)])
+def test_a_kernel_sees_a_gross_entry_in_any_feature(mean, entry):
+    data = np.random.default_rng(0).normal(size=(5, 120))
+    data[2] += mean
+    data[2, 7] = entry
+    found = jaxlrr.find_outliers(data, features="gaussian")
+    assert np.argmax(found.scores) == 7
+    assert found.is_outlier[7]

@@ -1,10 +1,12 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 import jaxlrr
-from jaxlrr._clustering import graph, segment
-from jaxlrr._clustering.cut import Cut
+from jaxlrr._cluster import graph
+from jaxlrr._cluster.extension import Nodes, extend
 from jaxlrr._tracing import precise
 from jaxlrr.metrics import segmentation_error
 from tests.oracles import subspaces
@@ -79,8 +81,9 @@ def test_old_style_keys_of_any_implementation(implementation):
 def test_a_sample_that_z_leaves_out_takes_no_eigenvector():
     rows = np.array([[1, 0.1, 0], [1, -0.1, 0], [1, 0, 0], [0, 0, 1e-3]])
     rows[:3] /= np.linalg.norm(rows[:3], axis=1, keepdims=True)
-    cosines, two = np.abs(rows @ rows.T).astype(np.float32), np.int32(2)
-    values = graph.spectrum(cosines, two, two, shape=graph.Shape(4, 2, 4)).values
+    options, two = graph.GraphOptions(), np.int32(2)
+    near = precise(graph.neighbourhood)(rows, False, options)
+    values = graph.cut_graph(near, two, two, two, options=options).values
     assert values[0] > 0.99 > 0.5 > values[1]
 
 
@@ -89,8 +92,17 @@ def test_screening_gives_the_labels_that_all_the_nodes_give():
     truth = rng.choice(3, 3000, p=[0.7, 0.28, 0.02])
     rows = np.eye(4)[truth] + 0.3 * rng.normal(size=(3000, 4))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    corners = np.eye(4, dtype=np.float32)
-    cut = Cut(truth[:1024], corners[truth[:1024]], corners, 3)
-    nodes, shape = segment.Nodes(rows[:1024], np.eye(4), cut, 0, False), graph.Shape(4, 6, 4)
-    follow = jax.jit(precise(segment.followers), static_argnums=(2, 3))
-    assert follow(rows, nodes, shape, True).tolist() == follow(rows, nodes, shape, False).tolist()
+    nodes, dense, k = rows[:1024], np.int32(0), np.int32(3)
+    options = graph.GraphOptions()
+    near = precise(graph.neighbourhood)(nodes, False, options)
+    cut = graph.cut_graph(near, dense, k, k, options=options)
+    nodes = jax.device_put(Nodes(np.arange(1024), nodes, cut, dense, False))
+
+    @functools.partial(jax.jit, static_argnums=1)
+    @precise
+    def labels(rows, screen):
+        return extend(rows.__getitem__, len(rows), nodes, options, screen)
+
+    assert labels(rows, True).tolist() == labels(rows, False).tolist()
+    # Extended to the graph's own nodes, the eigenvectors have the values that they had.
+    assert labels(rows, False)[:1024].tolist() == nodes.cut.labels.tolist()

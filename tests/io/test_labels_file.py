@@ -121,5 +121,5 @@ def test_data_without_identifiers_needs_consent_to_take_the_order_of_the_rows():
         with pytest.raises(ValueError, match=r"the data has none.*ignore="):
             load(name, labels_file="y.csv")
         check(load(name, labels_file="y.csv", ignore="id"))
-    with pytest.raises(ValueError, match="ignore= does not apply"):
+    with pytest.warns(UserWarning, match="ignore= does not apply"):
         load("X.npy", ignore="id")

@@ -7,7 +7,7 @@ import pytest
 
 import jaxlrr
 from experiments.benchmarks import soak
-from jaxlrr._clustering.embedding import weighted_axes
+from jaxlrr._fitted.embedding import weighted_axes
 from jaxlrr._models import restricted
 from jaxlrr._tracing import precise
 from tests.oracles import close, subspaces

@@ -1,15 +1,43 @@
 """Say which stage is running, and how far it is."""
 
 import contextlib
+import itertools
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
-from jaxlrr._clustering.loops import Progress, silent
+import jax
+
 from jaxlrr._tracing import under_jit
+
+#: Told the stage, how many of its parts are done, and how many it has.
+Progress = Callable[[str, int, int], None]
 
 # Away from a terminal, a stage is written again only after this many seconds.
 _PAUSE = 10
+
+
+def silent(stage: str, done: int, total: int) -> None:
+    """Report nothing."""
+
+
+def begin_stage(progress: Progress, stage: str, parts: int = 1) -> Callable[[Any], Any]:
+    """Report that a stage begins, and return a function to pass the result of each part through.
+
+    That function waits for the result and reports it. If nobody is listening it does not wait, so
+    that the host can compile the next program while this one runs.
+    """
+    done = itertools.count(1)
+    progress(stage, 0, parts)
+
+    def finish_part(result: Any) -> Any:
+        if progress is not silent:
+            jax.block_until_ready(result)
+            progress(stage, next(done), parts)
+        return result
+
+    return finish_part
 
 
 @contextlib.contextmanager

@@ -28,4 +28,5 @@ def automatic_threshold(errors: Array, sizes: Array, averaged: bool = False) -> 
             lower -= median / jnp.maximum(inliers, 1)
         return jnp.maximum(median + _DEVIATIONS * (median - lower), least)
 
-    return lax.fori_loop(0, 8, redraw, errors[count // 2] * 2) ** (1 / power)
+    fence = lax.fori_loop(0, 8, redraw, errors[count // 2] * 2)
+    return jnp.where(count > 0, fence ** (1 / power), 0)  # Beside zeros, anything is an outlier.

@@ -6,15 +6,13 @@ from typing import Annotated, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg import blocks
-from jaxlrr._linalg.basics import divide, lengths, norm, peak, power_of_two, unit
+from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_two
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.matrix_functions import gram_function
 from jaxlrr._linalg.products import gram
 from jaxlrr._models import passes, restricted
-from jaxlrr._solution import RobustSolution, Solution
-from jaxlrr._solver.ridges import Structure
+from jaxlrr._solution import RobustSolution
 from jaxlrr._tracing import nan_unless
 from jaxlrr._types import Coordinates, Scalar
 
@@ -42,6 +40,11 @@ class Factors(NamedTuple):
     def exponent(self) -> float:
         """The power of ``W W^T`` that takes `samples` to the embedding."""
         return -0.25 if self.V is None else 0.25
+
+    def to_embedding(self, P: Array) -> Array:
+        """The matrix that takes `samples` to the embedding, up to a factor, for `weighted_axes`."""
+        P = finite(P / peak(P))
+        return divide(P, norm(P, 0) ** 2) if self.V is None else P
 
 
 def embedding(Z: Factors, smoothing: Scalar | None = None, n: int = 1) -> Rows:
@@ -82,51 +85,36 @@ def without_noise(sol: RobustSolution) -> Coordinates:
     return (jnp.diag(kept) + turn) @ sol.W
 
 
-def weighted_axes(W: Coordinates, exponent: float = 0.25) -> Array:
-    """``P``, with ``P P^T = (W W^T)^(2 exponent)``. It has no derivative.
+def weighted_axes(W: Coordinates) -> Array:
+    """The left singular vectors of ``W``, each times the root of its singular value.
 
-    Its columns are the singular vectors, strongest first, and are zero past the rank of ``W``.
+    For ``Z = V W``, this matrix ``P`` gives the paper's ``U Sigma^(1/2)`` as ``V P``. Its columns
+    come strongest first, and are zero past the rank of ``W``. It has no derivative.
     """
 
-    def of_rows(count: int) -> Array:
-        top = lax.stop_gradient(W[:count])
-        size = power_of_two(lengths(top).max())
-        Q = eigh(blocks.summed(lambda block: gram(block / size), top))[1]
-        # Read off the rotated rows, zero does not become the square root of eps.
-        squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, top)
-        P = weighted(Q, squares, exponent) * size ** (2 * exponent)
+    def of_first_rows(count: int) -> Array:
+        rows = lax.stop_gradient(W[:count])
+        size = power_of_two(lengths(rows).max())
+        Q = eigh(blocks.summed(lambda block: gram(block / size), rows))[1]
+        # The eigenvalues would turn a zero singular value into the root of eps. These do not.
+        squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, rows)
+        P = weigh_axes(Q, squares) * jnp.sqrt(size)
         return jnp.pad(P[:, jnp.argsort(-squares)], (0, len(W) - count))
 
     if not restricted.is_large(*W.shape) or passes.is_long(*W.shape):
-        return of_rows(len(W))
-    few = restricted.width(len(W))  # A restricted solution has no others.
-    return lax.cond(jnp.any(W[few:]), partial(of_rows, len(W)), partial(of_rows, few))
+        return of_first_rows(len(W))
+    few = restricted.width(len(W))  # The route for large data leaves W zero past these rows.
+    return lax.cond(jnp.any(W[few:]), partial(of_first_rows, len(W)), partial(of_first_rows, few))
 
 
-def weighted(Q: Array, squares: Array, exponent: float = 0.25) -> Array:
+def weigh_axes(Q: Array, squares: Array) -> Array:
     """`weighted_axes`, from the singular vectors of ``W`` and its squared singular values."""
-    return Q * _cut_power(exponent, squares, _RANK_CUT)
+    return Q * _cut_power(0.25, squares, _RANK_CUT)
 
 
-@jit_unoptimised
-def structure_of(sol: Solution, P: Array | None = None) -> tuple[Scalar, Structure]:
-    """A unit for the data, and ``M`` in that unit. At the optimum, ``Q = P P^T``."""
-    size = unit(sol.AV)[0]
-    return size, Structure.of(sol.AV / size @ (weighted_axes(sol.W) if P is None else P))
-
-
-def embedding_map(sol: Solution, P: Array) -> Array:
-    """The matrix that takes any samples, as rows, to the directions of their embedding.
-
-    For a sample ``x`` of the dictionary ``U S V^T``, its row of ``V`` is ``S^-1 U^T x``.
-    """
-    B = sol.AV / peak(sol.AV)
-    return divide(B, norm(B, 0) ** 2) @ P
-
-
-def kernel(rows: Array, others: Array, power: Array | float) -> Array:
-    """The affinity between two sets of embedded samples."""
-    cosines = rows @ others.T
+def affinity_of(rows: Rows, power: Array | int) -> Array:
+    """The affinity of embedded samples. It has a derivative in ``power``, even at a zero."""
+    cosines = rows @ rows.T
     return jnp.where(cosines == 0, 0, jnp.abs(jnp.where(cosines == 0, 1, cosines)) ** power)
 
 

@@ -1,0 +1,137 @@
+"""The rules that pick one of a search's candidates, without labels."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import entr
+
+from jaxlrr._cluster.eigenvectors import jumps
+from jaxlrr._cluster.plan import Choice
+from jaxlrr._compile import jit_unoptimised
+from jaxlrr._linalg.basics import divide
+from jaxlrr._types import Scalar
+
+# After k eigenvalues, a jump of this factor means that the clusters are all but disconnected.
+_DISCONNECTED = 3
+# Added to each of the two eigenvalues, so that differences among tiny ones do not count.
+_TINY = 0.01
+# Scores this close to the best are ties, which rounding must not decide: ambiguities, and others.
+_SAME_AMBIGUITY, _SAME_SCORE = 1e-5, 2e-3
+# Agreement changes by about this much with the draw of the samples, so a smaller lead does not
+# count.
+_LUCK = 0.03
+# Purity is measured on fewer neighbours than any graph has, so that it favours none.
+_NEAREST = 3
+# The number of rows in `Candidates`, which under jit cannot depend on the rule that was used.
+_ROWS = 7
+
+
+class Candidates(NamedTuple):
+    """The values of ``lam`` that a search tried, for the features and the graph that won.
+
+    Attributes:
+        lams: The values, rising. A short table repeats its last row.
+        scores: From 0 to 1, and the least wins. For separate subspaces, and with ``outliers``, it
+            is the ambiguity. Otherwise it is the inverse of the jump in the graph's eigenvalues
+            or, if no candidate has a large jump, the disagreement with the purer candidates.
+    """
+
+    lams: Array
+    scores: Array
+
+
+class Table(NamedTuple):
+    """The candidates on one sketch, with a row for each ``lam`` and a column for each graph."""
+
+    choice: Choice
+    labels: Array
+    inliers: Array
+    nearest: Array  # The indices of each sample's nearest others, in this embedding.
+    values: Array  # The eigenvalues of the graph.
+    ambiguity: Any  # If it was measured.
+
+
+class Best(NamedTuple):
+    """The candidate that won, and the values of ``lam`` and the scores in its column."""
+
+    candidate: Table
+    candidates: Candidates
+    purity: Scalar | float = 0.0  # The greatest among the candidates, if it was measured.
+
+
+@jit_unoptimised
+def least_ambiguous(tables: Sequence[Table]) -> Best:
+    """The candidate whose clusters stand furthest apart as subspaces."""
+    table = _side_by_side(tables)
+    return _best(table, table.ambiguity.of_clusters, _SAME_AMBIGUITY, _SAME_AMBIGUITY)
+
+
+@jit_unoptimised
+def most_agreed(tables: Sequence[Table], k: Scalar) -> Best:
+    """The candidate with the largest jump after ``k`` eigenvalues, if any jump is large.
+
+    Otherwise it is the one that agrees best with the purer half of the sparse candidates. Purity
+    favours clusters of equal size, which is why the jump comes first.
+    """
+    table = _side_by_side([x._replace(ambiguity=None) for x in tables])
+    shape, width = table.choice.lam.shape, table.values.shape[-1]
+    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), table)
+    counted = flat.inliers.astype(jnp.float32)
+
+    def shares(cells: Array, weights: Array, length: int) -> Array:
+        return divide(jnp.zeros(length, weights.dtype).at[cells].add(weights), weights.sum())
+
+    sizes = jax.vmap(shares, (0, 0, None))(flat.labels, counted, width)
+    entropies = entr(sizes).sum(1)
+
+    def measure(i: Array) -> tuple[Scalar, Array]:
+        """Candidate i's purity, and its normalised mutual information with each candidate.
+
+        Purity is the share of each sample's nearest others that are in its cluster, less chance.
+        """
+        labels = flat.labels[i]
+        alike = (labels[flat.nearest[i, :, :_NEAREST]] == labels[:, None]).mean(
+            1, dtype=counted.dtype
+        )
+        purity = divide(alike @ counted[i], counted[i].sum()) - sizes[i] @ sizes[i]
+        pairs = labels * width + flat.labels
+        joint = jax.vmap(shares, (0, 0, None))(pairs, counted[i] * counted, width**2)
+        both = entropies[i] + entropies
+        return purity, divide(2 * (both - entr(joint).sum(1)), both)
+
+    purity, information = lax.map(measure, jnp.arange(len(counted)))
+    # The sparse graphs vote, unless the caller allowed only the dense one.
+    votes = (flat.choice.neighbours > 0) | ~jnp.any(flat.choice.neighbours)
+    purer_ones = jnp.sum(votes & (purity > purity[:, None] + _SAME_SCORE), 1)
+    in_purer_half = votes & (2 * purer_ones < votes.sum())
+    agreement = information.mean(1, where=in_purer_half)
+    jump = jumps(flat.values, _TINY)[:, k - 1]
+    is_disconnected = jump.max() > _DISCONNECTED
+    scores = jnp.clip(jnp.where(is_disconnected, 1 / jump, 1 - agreement), 0, 1).reshape(shape)
+    best = _best(table, scores, jnp.where(is_disconnected, _SAME_SCORE, _LUCK), _SAME_SCORE)
+    return best._replace(purity=purity.max())
+
+
+def _side_by_side(tables: Sequence[Table]) -> Table:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts, 1), *tables)
+
+
+def _best(table: Table, scores: Array, column_tie: Scalar | float, row_tie: float) -> Best:
+    """The candidate with the lowest score, where a near tie goes by a fixed order of preference.
+
+    The first column that comes within ``column_tie`` of the lowest score wins. Its rows within
+    ``row_tie`` of its own lowest are equal. Of those, take the middle ``lam``, which is furthest
+    from where the labels change, or the lower of two, since the labels break down abruptly as E
+    vanishes.
+    """
+    scores = jnp.where(jnp.isnan(scores), 1, scores)
+    column = jnp.argmax(scores.min(0) <= scores.min() + column_tie)
+    lams, scores = table.choice.lam[:, column], scores[:, column]
+    ties = scores <= scores.min() + row_tie
+    row = jnp.argmax(2 * jnp.cumsum(ties) >= ties.sum())
+    scores = jnp.where(ties, scores.min(), scores).astype(lams.dtype)
+    rows = jnp.minimum(jnp.arange(_ROWS), len(scores) - 1)
+    return Best(jax.tree.map(lambda x: x[row, column], table), Candidates(lams[rows], scores[rows]))

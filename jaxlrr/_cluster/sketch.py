@@ -1,0 +1,207 @@
+"""A small stand-in for the data, on which a value of ``lam`` can be tried at little cost.
+
+It has at most 1,024 samples, in their 256 strongest directions, and one of a few shapes. So only
+`subsample` depends on the shape of the data, and the rest of the search is compiled once for many
+data sets. A problem about single entries, such as one with l1 errors, keeps all its features.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrr._cluster import lams
+from jaxlrr._cluster.ambiguity import DIRECTIONS, Principal, principal_of
+from jaxlrr._cluster.graph import GraphOptions, Neighbourhood, neighbourhood
+from jaxlrr._cluster.plan import Given, Plan
+from jaxlrr._cluster.threshold import automatic_threshold
+from jaxlrr._compile import jit, jit_unoptimised
+from jaxlrr._fitted.embedding import unit_rows, weigh_axes
+from jaxlrr._fitted.features import CENTRED, GAUSSIAN, LINEAR, fit_features, robust_mean
+from jaxlrr._fitted.preprocessing import fit_rescaling
+from jaxlrr._fitted.samples import take
+from jaxlrr._linalg.basics import directions, divide, finite, lengths, norm, with_height
+from jaxlrr._linalg.decompositions import gram_eigh, qr
+from jaxlrr._linalg.svd import SVD, plain_svd
+from jaxlrr._models import driver
+from jaxlrr._models.columnwise import Compressed
+from jaxlrr._models.driver import Arguments
+from jaxlrr._models.lrr import splitting_for
+from jaxlrr._solver import admm
+from jaxlrr._solver.loop import Stop
+from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
+from jaxlrr._solver.problem import Problem, Reduction
+from jaxlrr._types import Scalar
+
+# A candidate costs the square of the number of directions, and the weak ones are left as error.
+_MOST_DIRECTIONS = 256
+# From the solver's start, this many steps settle the labels.
+_STEPS = 2
+# Once lam times its length reaches 1, an outlier is cheaper to represent than to leave as error.
+_CEILING = 0.9
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Subsample:
+    """The searched samples, or their kernel features, and the problem that is posed on them."""
+
+    F: Array  # Their strongest directions. The last row is the length of what those leave out.
+    longest: Scalar  # The greatest length among all the samples if outliers are flagged, or 0.
+    present: Array  # False where the draw was filled up.
+    kept: Array  # Not flagged in advance.
+    share: Scalar  # The fraction of all the samples that these are.
+    noise: Scalar | None
+    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    flags_outliers: bool = dataclasses.field(metadata={"static": True})
+
+
+class Sketch(NamedTuple):
+    """One kind of features of a subsample, perhaps normalised, with their SVD."""
+
+    subsample: Subsample
+    kind: Scalar
+    normalize: Scalar
+    unit: Scalar  # The median length, by which X and rest have been divided.
+    X: Array
+    rest: Array  # The length of what X leaves out of each sample.
+    svd: SVD
+    principal: Principal
+    score_factors: Array  # From the length of a sample's error to its outlier score.
+    ceiling: Scalar  # On lam.
+
+
+#: Gives the sketch of a kind of features, normalised or not. It remembers its results, so under
+#: ``jit`` a sketch that is first asked for inside a loop or a branch can be used only there.
+Sketches = Callable[[int, bool], Sketch]
+
+
+class Trial(NamedTuple):
+    """Nearly the solution at one ``lam``."""
+
+    lam: Scalar  # As it applies to the whole data.
+    inliers: Array
+    near: Neighbourhood
+
+
+def sketch_size(k: int) -> int:
+    """How many samples the search for up to ``k`` clusters sees: two dozen each, where it can."""
+    return 576 if k <= 24 else 1024
+
+
+@jit_unoptimised
+def subsample(
+    arguments: Arguments, given: Given, searched: Array, *, plan: Plan, in_kernel: bool
+) -> Subsample:
+    """The ``searched`` samples themselves or, ``in_kernel``, their Gaussian features."""
+    whole = lax.stop_gradient(driver.prepared(arguments))
+    F, present = finite(take(whole.X, searched)), take(given.present, searched)
+    if in_kernel:
+        features, _ = fit_features(F, present, jnp.arange(len(present)), GAUSSIAN, (GAUSSIAN,))
+        F = features(F, present)
+    # A caller's error has no known range of lam, so k is estimated with the default one.
+    error = ERROR_NORMS["l21"] if whole.terms.error else whole.error
+    height = min(DIRECTIONS if len(F) <= DIRECTIONS else _MOST_DIRECTIONS, len(present))
+    if error.entrywise or whole.noise is not None:  # Such a problem cannot be rotated.
+        height = len(F)
+    if len(F) > height:
+        basis = _strongest_directions(directions(F), height)
+        inside = basis.T @ F
+        F = jnp.vstack([inside, lengths(F - basis @ inside)])
+    sees_all = plan.flags_outliers and plan.kinds == (LINEAR,)
+    return Subsample(
+        F=with_height(F, height + 1),
+        longest=lengths(whole.X).max() if sees_all else jnp.zeros_like(whole.lam),
+        present=present,
+        kept=~take(given.flagged, searched),
+        share=divide(present.sum(dtype=F.dtype), given.present.sum(dtype=F.dtype)),
+        noise=whole.noise,
+        error=error,
+        flags_outliers=plan.flags_outliers,
+    )
+
+
+def _strongest_directions(X: Array, count: int) -> Array:
+    """The mean, and nearly the leading singular vectors about it, from two power steps.
+
+    A large mean would drown the other directions in rounding, so it is taken out first.
+    """
+    present = jnp.any(X, 0)
+    mean = divide(X.sum(1, keepdims=True), present.sum(dtype=X.dtype))
+    X = X - mean * present
+    start = X[:, jnp.arange(count - 1) * jnp.maximum(present.sum(), count) // count]
+    # The features can be far more than the samples, so only the last QR is of their side.
+    strongest = lax.fori_loop(0, 2, lambda _, M: X @ qr((M.T @ X).T)[0], start)
+    return qr(jnp.hstack([mean, strongest]))[0]
+
+
+@jit_unoptimised
+def sketch_of(sample: Subsample, kind: Scalar, normalize: Scalar) -> Sketch:
+    """Centre a subsample if that is the ``kind``, rescale it, and factorise it."""
+    centre = robust_mean(sample.F, sample.present)[0].at[-1].set(0)
+    F = sample.F - jnp.where((kind == CENTRED) & sample.present, centre[:, None], 0)
+    sizes = lengths(F)
+    normalize &= kind != GAUSSIAN  # A kernel's samples have one length already.
+    unit, _, limit = fit_rescaling(sizes, jnp.array(True), "gross")
+    X = finite(divide(F, jnp.where(normalize, sizes, unit)))
+    score_factors = jnp.where(normalize, jnp.maximum(sizes / limit, 1), 1)
+    # The ceiling is for the median length, unless some sample is longer than inliers tend to be.
+    # The whole data's lam is lower by the share, which is as if its samples were that much shorter.
+    longest = jnp.maximum(sizes.max(), sample.longest * sample.share)
+    ceiling = _CEILING * jnp.where(normalize | (longest <= limit), 1, unit / longest)
+    ceiling = ceiling if sample.flags_outliers else ceiling + jnp.inf
+    svd = plain_svd(X[:-1])
+    return Sketch(
+        subsample=sample,
+        kind=kind,
+        normalize=normalize,
+        unit=unit,
+        X=X[:-1],
+        rest=X[-1],
+        svd=svd,
+        principal=principal_of(svd),
+        score_factors=score_factors,
+        ceiling=ceiling,
+    )
+
+
+@functools.partial(jit, optimise_from=2**17)
+def trial(
+    sketch: Sketch, ranks: tuple[Scalar, Scalar], position: Scalar, *, options: GraphOptions
+) -> Trial:
+    """Solve roughly at a ``lam`` between those for two ``ranks`` of ``Z``, and embed the samples.
+
+    ``position`` runs from 0 at the first rank to 1 at the second, on a log scale of ``lam``.
+    """
+    sample, svd, error = sketch.subsample, sketch.svd, sketch.subsample.error
+    low, high = lams.search_range(svd, sketch.rest, error, ranks, sketch.ceiling)
+    lam = high * (low / high) ** (1 - position.astype(low.dtype))
+    if error.entrywise or sample.noise is not None:
+        one = jnp.ones_like(lam)
+        noise = None if sample.noise is None else sample.noise * sample.share**0.5 / sketch.unit
+        data = Reduction(sketch.X, None, svd, one, one, jnp.array(True))
+        splitting = splitting_for(Problem(data, lam, noise, error))
+        loosely = Stop(1e-2 * one, jnp.int32(300))
+        (W,), E, _ = admm.minimise(splitting, splitting.start(None), loosely)[0]
+        Q = gram_eigh(W)[1]
+    else:
+        # A few steps of the solver, `admm`, in the coordinates of the SVD, where Z = V W.
+        columnwise = Compressed.of(svd.s[:, None] * svd.Vt, sketch.rest, svd.s, lam, error)
+        T, mu, ridge, _ = columnwise.start(None)
+        iterate = admm.plain_steps(columnwise, T, mu, ridge, _STEPS)
+        (W,), Q = iterate.second, iterate.vectors
+        E = columnwise.misfit(W)
+
+    sizes = jnp.hypot(norm(sketch.X, 0), sketch.rest)
+    inliers = sample.kept & (sizes > 0)
+    if sample.flags_outliers:  # A caller's threshold is for errors that have converged.
+        scores = norm(E, 0) * sketch.score_factors
+        inliers &= scores <= automatic_threshold(scores, sizes)
+    rows = unit_rows(svd.Vt.T @ weigh_axes(Q, norm(Q.T @ W, 1) ** 2)) * inliers[:, None]
+    lam = lams.for_all_samples(lam, E, sample.share, error)
+    lam = lams.in_callers_units(lam, sketch.unit, error)
+    return Trial(lam, inliers, neighbourhood(rows, sketch.kind != LINEAR, options))

@@ -1,1 +1,0 @@
-"""From a solution to labels: embedding, eigenvectors, cut, outliers and the search."""
