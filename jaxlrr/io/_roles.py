@@ -16,9 +16,11 @@ from jaxlrr.io._guesses import class_column, has_classes, identifier_columns, on
 from jaxlrr.io._labels import is_identifier_name, is_label_name
 from jaxlrr.io._options import Options
 
-# Text that stands for a number: a truth value, a number with its unit, or a decimal number that is
-# no part of a date or a name, as in "1.5 +- 0.2".
-_NUMBER_IN_TEXT = re.compile(r"(?i:^(true|false)$)|^\d+ \w+$|(?<![\w.:/])\d+\.\d+(?![.\d])")
+# Text that stands for a number: a truth value, a number with its unit or its currency, or a decimal
+# number that is no part of a date or a name, as in "1.5 +- 0.2".
+_NUMBER_IN_TEXT = re.compile(
+    r"(?i:^(true|false)$)|^\d+ \w+$|^[A-Z]{3} \d+$|(?<![\w.:/])\d+\.\d+(?![.\d])"
+)
 
 
 class Role(enum.Enum):

@@ -48,6 +48,7 @@ def check(data, labels=WORDS, features=X):
     "column",
     [
         {"class": NUMBERS},
+        {"price": [f"USD {i + 3}" for i in range(12)]},
         {"dose": ["below the limit"] * 8 + ["0.5", "1.5", "2.5", "3.5"]},
         {"height": [f"{x} +- 0.1 metres" for x in X[0]], "wet": X[0] > 0},
     ],
