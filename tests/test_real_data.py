@@ -137,3 +137,8 @@ def test_the_outlier_tables(data):
     with jax.enable_x64(False):
         aucs = [roc_auc(x["y"].ravel(), jaxlrr.find_outliers(x["X"].T).scores) for x in tables]
     assert np.mean(aucs) >= 0.91
+
+
+def test_samples_that_are_tied_to_nothing_are_no_clear_count(data):
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="is a guess"):
+        jaxlrr.cluster(suite.shuffled("lymphoma", 0)[0])

@@ -48,6 +48,8 @@ _FAINT_JUMP, _JUMP, _FULL_JUMP = 3, 4, 5
 # This, over n, is added to the eigenvalues before their ratio is taken. It is that of a graph whose
 # parts are joined by a small fraction of one edge, and so are as good as disconnected.
 _TINY = 0.03
+# The sparse graphs have at least this many neighbours.
+_FEWEST_NEIGHBOURS = 10
 # The eigensolver waits for this many eigenvalues. Later ones are accurate too if a jump follows.
 _ACCURATE = 19
 # A gap is measured against the rise of this many eigenvalues.
@@ -80,7 +82,7 @@ def count_clusters(sketches: Sketches, max_k: int, plan: Plan, progress: Progres
     ranks = constant(_RANKS[0], "int32"), constant(_RANKS[1], "int32")
     dense, unknown, wanted = (constant(x, "int32") for x in (DENSE, 0, min(max_k, _ACCURATE)))
     # Enough neighbours to hold a cluster together, and few enough to keep small ones apart.
-    neighbours = (n // 30).clip(10, 20)
+    neighbours = (n // 30).clip(_FEWEST_NEIGHBOURS, 20)
 
     def eigenvalues(kind: int) -> list[Array]:
         position = constant(_POSITIONS[kind], "float32")
@@ -111,17 +113,24 @@ def count_clusters(sketches: Sketches, max_k: int, plan: Plan, progress: Progres
 def _from_eigenvalues(
     values: list[list[Array]], n: Scalar, *, max_k: int
 ) -> tuple[_Spectral, Array]:
-    """The evidence in the graphs of each kind, and the numbers of clusters to try as subspaces."""
+    """The evidence in the graphs of each kind, and the numbers of clusters to try as subspaces.
+
+    For each kind, ``values`` holds the eigenvalues of its sparse graph, and then of any dense one.
+    """
     k = jnp.arange(1, max_k + 1, dtype=jnp.int32)
     is_possible = (k > 1) & (3 * k <= n)
     values = jax.tree.map(lambda x: jnp.pad(x, (0, max_k)), values)  # The sketch may be smaller.
-    every = jnp.stack([x for of_kind in values for x in of_kind])
-    largest = jumps(every, _TINY / n.astype(jnp.float32)).max(0)[:max_k]
+    sparse = jnp.stack([of_kind[0] for of_kind in values])
+    every = jnp.stack([*sparse, *(x for of_kind in values for x in of_kind[1:])])
+    ratios = jumps(every, _TINY / n.astype(jnp.float32))[:, :max_k]
+    # A sparse graph falls into more parts than this only where single samples are tied to nothing.
+    has_room = _FEWEST_NEIGHBOURS * k <= n
+    largest = ratios.at[: len(sparse)].multiply(has_room).max(0)
 
     # The gaps of the sparse graphs count only after eigenvalues small enough to be those of a cut.
     # Each is measured against its graph's whole rise. Gaps shrink as k grows, which the power of k
     # makes up for. These numbers were chosen with the labels of the benchmark data.
-    rising = 1 - jnp.clip(jnp.stack([of_kind[0] for of_kind in values]), 0, 1)
+    rising = 1 - jnp.clip(sparse, 0, 1)
     gaps = jnp.diff(rising) * (rising[:, :-1] < 0.35) / (rising[:, _WHOLE_RISE, None] + 0.03)
     gaps = gaps.sum(0)[:max_k] * k.astype(gaps.dtype) ** 0.25 * is_possible
     found = _Spectral(largest * is_possible, gaps)
