@@ -133,5 +133,6 @@ def test_a_very_long_sample_is_nearly_all_error(factor):
     model = jaxlrr.fit(X[:, ::30].astype(np.float32), 0.06)
     sample = (factor * X[:, -1:]).astype(np.float32)
     corrected, E = model.split(sample)
-    close(np.float64(E) / factor, X[:, -1:], 0.1)
-    close((np.float64(corrected) + E) / factor, X[:, -1:], 1e-5)
+    corrected, E = np.asarray(corrected, float), np.asarray(E, float)
+    close(E / factor, X[:, -1:], 0.1)
+    close((corrected + E) / factor, X[:, -1:], 1e-5)

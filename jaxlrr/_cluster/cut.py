@@ -34,11 +34,12 @@ def cut(spectrum: Spectrum, k: Scalar, eigenvectors: Scalar, embedding: str) -> 
 
     More eigenvectors than ``k`` help when some are spent on small pieces, or on parts of a class.
     """
-    values, vectors, degrees = spectrum
+    values, vectors, images, degrees = spectrum
     # The eigenvectors of a zero eigenvalue are arbitrary, and so would be their clusters.
     is_used = (jnp.arange(len(values)) < eigenvectors) & (jnp.abs(values) > 64 * eps(values))
     vectors = vectors * is_used
-    points = points_of(vectors, degrees, embedding)
+    # The nodes get their points as any other sample would: from their edges.
+    points = points_of(divide(images * is_used, values), degrees, embedding)
     centres, k = _merged_centres(points, _first_labels(vectors, is_used.sum(dtype=k.dtype)), k)
     centres = _k_means(points, centres, k)
     extension = inverse_root(degrees)[:, None] * divide(vectors, values)

@@ -25,6 +25,7 @@ class Spectrum(NamedTuple):
 
     values: Array
     vectors: Array
+    images: Array  # The matrix times the vectors. They are nearly the vectors times the values.
     degrees: Array
 
 
@@ -33,6 +34,7 @@ class _Block(NamedTuple):
 
     values: Array
     vectors: Array
+    images: Array
     is_settled: Array
     rounds: Array
 
@@ -62,15 +64,15 @@ def leading_eigenvectors(W: Array, wanted: Array, width: int) -> Spectrum:
         Q = qr(_chebyshev(matrix, block.vectors, jnp.clip(block.values[-1], 0.01, 0.99)))[0]
         image = matrix @ Q
         values, rotation = (x[..., ::-1] for x in eigh(Q.T @ image))
-        vectors = Q @ rotation
-        residuals = norm(image @ rotation - vectors * values, 0)
+        vectors, images = Q @ rotation, image @ rotation
+        residuals = norm(images - vectors * values, 0)
         is_loose = residuals > _SETTLED * (values - values[-1]) + 1e-4
-        return _Block(values, vectors, ~jnp.any(is_loose & is_wanted), block.rounds + 1)
+        return _Block(values, vectors, images, ~jnp.any(is_loose & is_wanted), block.rounds + 1)
 
     vectors = scattered(jnp.arange(len(W)), len(is_wanted)) * (scale > 0)
-    start = _Block(jnp.full_like(vectors[0], 0.5), vectors, jnp.array(False), jnp.int32(0))
+    start = _Block(jnp.full_like(vectors[0], 0.5), vectors, vectors, jnp.array(False), jnp.int32(0))
     found = while_loop(lambda x: ~x.is_settled & (x.rounds < _ROUNDS), one_round, start)
-    return Spectrum(found.values, found.vectors * (scale > 0), degrees)
+    return Spectrum(found.values, found.vectors * (scale > 0), found.images, degrees)
 
 
 def _chebyshev(matrix: Array, vectors: Array, highest: Array) -> Array:

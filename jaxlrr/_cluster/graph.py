@@ -108,8 +108,6 @@ def cut_graph(
 
     W = lax.cond(neighbours > 0, sparse_graph, lambda: C**options.power)
     # One more eigenvalue shows whether there is a jump after them.
-    values, vectors, degrees = leading_eigenvectors(W, eigenvectors + 1, options.width)
+    values, *rows = leading_eigenvectors(W, eigenvectors + 1, options.width)
     node_of = jnp.where(neighbours > 0, near.node_of, index)
-    return cut(
-        Spectrum(values, vectors[node_of], degrees[node_of]), k, eigenvectors, options.embedding
-    )
+    return cut(Spectrum(values, *(x[node_of] for x in rows)), k, eigenvectors, options.embedding)
