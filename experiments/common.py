@@ -1,9 +1,10 @@
 """What the experiments share: the data, timing, and the printing of tables."""
 
+import contextlib
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,13 @@ import jaxlrr
 from jaxlrr.io import Dataset
 
 jax.config.update("jax_enable_x64", True)
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Compute in float64 on the CPU, whatever the default device is."""
+    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 def data_folder() -> Path:

@@ -52,7 +52,7 @@ _MESSAGES = {
     ),
     Status.IMPRECISE: (
         "Rounding hides the optimum at this lam: use float64, with jax_enable_x64, "
-        "or lower lam, raise tol, or rescale the data."
+        "or lower lam, raise tol, or rescale the data. Mask any fill value, such as 1e20."
     ),
 }
 

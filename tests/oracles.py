@@ -6,6 +6,9 @@ import cvxpy as cp
 import jax
 import numpy as np
 
+from jaxlrr._api.arguments import check_arguments
+from jaxlrr._models.driver import solve_prepared
+
 ERRORS = ("l21", "l1", "frobenius")
 
 
@@ -19,6 +22,11 @@ def subspaces(seed=0, d=12, k=3, dim=2, each=6, noise=0.0, outliers=0):
         [X + noise * size * rng.normal(size=X.shape), size * rng.normal(size=(d, outliers))]
     )
     return X, np.r_[np.repeat(np.arange(k), each), np.full(outliers, -1)]
+
+
+def by_route(route, X, lam, **options):
+    """`jaxlrr.solve` by this route, whatever the shape of the data."""
+    return solve_prepared(check_arguments(X, lam, **options), route=route)
 
 
 def nuclear(M):

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import jaxlrr
 from experiments.benchmarks.soak import useful_range
-from experiments.common import table
+from experiments.common import on_host, table
 from jaxlrr._api.arguments import check_arguments
 
 LABELS = np.repeat(np.arange(3), 12)
@@ -38,17 +38,22 @@ def gradient(error: str) -> Callable[..., jax.Array]:
     return jax.jit(jax.grad(loss))
 
 
+def at_defaults(X: np.ndarray, lam: float, error: str) -> np.ndarray:
+    """The gradient at the default ``tol`` and ``max_iter`` for the dtype of ``X``."""
+    stop = check_arguments(X, lam, error=error).stop
+    return np.asarray(gradient(error)(X, lam, float(stop.tol), int(stop.max_iter)))
+
+
 def deviations(error: str, seeds: Iterable[int]) -> np.ndarray:
     """The relative errors in float32 and float64: NaN for no gradient, inf for no reference."""
     rows = []
     for seed in seeds:
         X, lam = generate(seed, error)
-        exact = np.asarray(gradient(error)(X, lam, 1e-12, 50_000))
-        defaults = (check_arguments(X.astype(t), lam, error=error) for t in ("float32", "float64"))
-        found = [
-            np.asarray(gradient(error)(x.X, lam, float(x.stop.tol), int(x.stop.max_iter)))
-            for x in defaults
-        ]
+        with on_host():
+            exact = np.asarray(gradient(error)(X, lam, 1e-12, 50_000))
+            double = at_defaults(X, lam, error)
+        with jax.enable_x64(False):
+            found = at_defaults(X.astype(np.float32), lam, error), double
         row = [np.linalg.norm(x - exact) / np.linalg.norm(exact) for x in found]
         rows.append(row if np.isfinite(exact).all() else [np.inf, np.inf])
     return np.array(rows)

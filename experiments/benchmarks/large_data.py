@@ -1,7 +1,5 @@
 """Many samples of many features, in float32: the solve in few directions, against that in all."""
 
-from unittest import mock
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,8 @@ import numpy as np
 import jaxlrr
 from experiments import suite
 from experiments.common import compiled_time, table
-from jaxlrr._models import restricted
+from jaxlrr._api.arguments import check_arguments
+from jaxlrr._models.driver import Route, solve_prepared
 
 
 def race(name: str) -> list[object]:
@@ -18,8 +17,7 @@ def race(name: str) -> list[object]:
     X = jnp.asarray(data / np.linalg.norm(data, axis=0))
     lam = jaxlrr.cluster(X, len(set(labels)), features="linear").lam
     sol, few, _ = compiled_time(jaxlrr.solve, X, lam, repeats=3)
-    with mock.patch.object(restricted, "is_large", return_value=False):
-        other, whole, _ = compiled_time(jaxlrr.solve, X, lam, repeats=1)
+    other, whole, _ = compiled_time(solve_prepared, check_arguments(X, lam), None, Route.WHOLE)
     assert sol.converged
     assert abs(sol.objective / other.objective - 1) <= sol.gap + other.gap
     product = compiled_time(jax.jit(lambda M: M @ M.T), X if len(X) < len(X.T) else X.T)[1]

@@ -6,6 +6,7 @@ float64 bracket is recomputed here in NumPy, from the primal and the dual point 
 
 import argparse
 import collections
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ from tqdm import tqdm
 
 import jaxlrr
 from experiments.benchmarks import errors
-from experiments.common import motion_sequences, table
+from experiments.common import motion_sequences, on_host, table
 from jaxlrr._models import restricted
+from jaxlrr._models.driver import Route, choose_route
 
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
@@ -25,6 +27,8 @@ LONG = (12, 9000), (24, 12_000)
 #: These are first solved in a few directions.
 LARGE = (600, 900), (900, 600)
 KINDS = "plain", "conditioned", "features", "samples", "offset", "duplicates", "spikes", "clean"
+#: Single entries that dwarf the rest, as files use to mark their gaps.
+FILLS = ("fill",)
 SETTINGS = [
     {"error": error, **extra}
     for error in ("l21", "l1", "frobenius")
@@ -68,6 +72,8 @@ def data(rng: np.random.Generator, kind: str, d: int, n: int) -> np.ndarray:
         X = X[:, rng.integers(n // 2, size=n)]
     elif kind == "spikes":
         X += (rng.random(X.shape) < 0.03) * 10 ** rng.uniform(0, 5) * rng.normal(size=X.shape)
+    elif kind == "fill":
+        X[rng.integers(d), rng.integers(n)] = rng.choice([-1, 1]) * 10 ** rng.uniform(6, 30)
     return X * 10 ** rng.uniform(-4, 4)
 
 
@@ -85,11 +91,13 @@ def useful_range(X: np.ndarray, A: np.ndarray, error: str) -> tuple[float, float
     return 1 / np.linalg.norm(np.linalg.qr(A.T, "r") @ slope, 2), high
 
 
-def generate(seed: int, shapes: Any = SHAPES, settings: Any = SETTINGS) -> Problem:
+def generate(
+    seed: int, shapes: Any = SHAPES, settings: Any = SETTINGS, kinds: Any = KINDS
+) -> Problem:
     """One problem. Half hold float32 numbers, and half must be rounded to them on the way in."""
     rng = np.random.default_rng(seed)
     (d, n), options = shapes[rng.integers(len(shapes))], dict(settings[rng.integers(len(settings))])
-    kind, dtype = str(rng.choice(KINDS)), (np.float32, np.float64)[rng.integers(2)]
+    kind, dtype = str(rng.choice(kinds)), (np.float32, np.float64)[rng.integers(2)]
     X = A = data(rng, kind, d, n).astype(dtype).astype(float)
     if "dictionary" in options:
         atoms = (
@@ -103,15 +111,17 @@ def generate(seed: int, shapes: Any = SHAPES, settings: Any = SETTINGS) -> Probl
     name, weight = options["error"], 1.0
     if name in errors.ERRORS:
         options["error"], name, weight = errors.drawn(name, rng, X)
-    low, high = useful_range(X, A, name)
+    # The values of lam that a user would try are those for the data without its fill values.
+    plain = [M * (kind != "fill" or np.abs(M) < 1e5 * np.median(np.abs(M))) for M in (X, A)]
+    low, high = useful_range(plain[0], plain[1], name)
     place = rng.uniform(-0.15, 1.15)
     return Problem(X, weight * low * (high / low) ** place, options, kind, 0 <= place <= 1)
 
 
 def solved(problem: Problem, x64: bool, **more: Any) -> jaxlrr.Solution:
-    """The solution in float64 or in float32."""
+    """The solution in float64 on the host, or in float32 on JAX's default device."""
     options = problem.options | more
-    with jax.enable_x64(x64):
+    with on_host() if x64 else jax.enable_x64(False):
         if isinstance(options["error"], errors.Error):
             options["error"] = options["error"].penalty
         return jax.device_get(jaxlrr.solve(problem.X, problem.lam, **options))
@@ -158,10 +168,10 @@ def check(problem: Problem) -> dict[str, bool]:
         "converged inside": problem.inside and converged,
         "imprecise inside": problem.inside and int(sol.status) == jaxlrr.Status.IMPRECISE,
     }
-    if restricted.is_large(*problem.X.shape):
+    if choose_route(problem.X.shape) is Route.RESTRICTED:
         outcome["restricted"] = not np.any(sol.V[:, restricted.width(len(sol.W)) :])
     if problem.X.shape in LONG:  # No other method finishes for fit, so it shows the passes alone.
-        with jax.enable_x64(False):
+        with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
             model = jax.device_get(jaxlrr.fit(problem.X, problem.lam))
         outcome["false"] |= is_false(model)
         outcome["fit converged inside"] = problem.inside and bool(model.converged)
@@ -196,11 +206,13 @@ def main() -> None:
     parser.add_argument("--terms", action="store_true", help="check the other errors instead")
     parser.add_argument("--long", action="store_true", help="check the solver for long data")
     parser.add_argument("--large", action="store_true", help="check that for large data")
+    parser.add_argument("--fills", action="store_true", help="put a fill value in each problem")
     arguments = parser.parse_args()
     shapes = LONG if arguments.long else LARGE if arguments.large else SHAPES
     settings = TERMS if arguments.terms else SETTINGS if shapes == SHAPES else SETTINGS[:1]
     seeds = range(arguments.first, arguments.first + arguments.count)
-    problems = (generate(seed, shapes, settings) for seed in tqdm(seeds))
+    kinds = FILLS if arguments.fills else KINDS
+    problems = (generate(seed, shapes, settings, kinds) for seed in tqdm(seeds))
     counts = tally(motions() if arguments.motions else problems)
     rows = [[group, *count.values()] for group, count in sorted(counts.items())]
     table("Float32 against float64", ["", *counts["all"]], rows)

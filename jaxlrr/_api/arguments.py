@@ -155,6 +155,7 @@ def _checked_data(
     else:
         given, missing, advice = as_array("X", X), None, ""
     X = checks.real("X", given, 2, if_nan=advice)
+    checks.no_fill_value("X", X)
     if dictionary is None:
         return X, None, checks.lost_in_cast(given, X), missing
     dictionary = as_array("dictionary", dictionary)

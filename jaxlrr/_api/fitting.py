@@ -1,5 +1,6 @@
 """`fit`: LRR on data that does not fit in memory."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -14,7 +15,7 @@ from jaxlrr._compile import jit_unoptimised
 from jaxlrr._fitted.embedding import weighted_axes
 from jaxlrr._fitted.model import FittedModel, model_of_passes, model_of_solution
 from jaxlrr._fitted.preprocessing import Preprocessing
-from jaxlrr._solution import Solution
+from jaxlrr._solution import Solution, Status
 from jaxlrr._solver import variational
 from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr._tracing import constant
@@ -40,7 +41,8 @@ def fit(
 ) -> FittedModel:
     """Solve the problem of ``solve(X, lam)`` in a few passes, with a block in memory at a time.
 
-    It reads its data in Python, so it does not run under ``jit``, ``vmap`` or ``grad``.
+    It reads its data in Python, so it does not run under ``jit``, ``vmap`` or ``grad``. It warns
+    if it does not converge.
 
     Args:
         source: The d x n data: an array, a memory map, an HDF5 dataset or a sparse matrix. Or a
@@ -64,7 +66,11 @@ def fit(
     with reporter(progress) as report:
         blocks = hosts.together(lambda: Source(source, samples))
         survey = hosts.together(lambda: surveyed(blocks, report))
-        return fit_surveyed(blocks, survey, lam, tol, max_iter, hosts, report)
+        model = fit_surveyed(blocks, survey, lam, tol, max_iter, hosts, report)
+    if not model.converged:
+        message = f"fit ended at a gap of {model.gap:.1e}. {Status(int(model.status)).message}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return model
 
 
 def surveyed(source: Source, progress: Progress) -> Survey:

@@ -50,6 +50,23 @@ def real(
     return result
 
 
+def no_fill_value(name: str, X: Array) -> None:
+    """Refuse an entry near the end of its dtype's range among ordinary ones.
+
+    NetCDF and GIS files mark gaps with those. In any unit that holds one, the others underflow.
+    """
+    limit = float(np.finfo(X.dtype).max)
+    if not on_host(X) or max((entries := np.asarray(X)).max(), -entries.min()) < limit / 100:
+        return
+    sizes = np.abs(entries)
+    if np.mean(sizes[sizes > 0] < limit**0.5) > 0.01:
+        row, column = np.unravel_index(sizes.argmax(), X.shape)
+        raise ValueError(
+            f"{name}[{row}, {column}] is {entries[row, column]:.3g}, too large to be held beside "
+            f"the other entries in {X.dtype}. If it marks a missing entry, mask it"
+        )
+
+
 def lost_in_cast(value: Numbers | None, cast: Array) -> Array | None:
     """What ``value`` lost on its way to float32, if anything: weak directions can depend on it."""
     if cast.dtype != np.float32 or isinstance(value, jax.Array) or is_traced(value):

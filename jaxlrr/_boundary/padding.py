@@ -43,7 +43,7 @@ def padded(function: Callable[P, T], grid: Grid = FINE) -> Callable[P, T]:
         names = axes.of_arguments(function, arguments)
         sizes = _sizes(arguments, names)
         result = run(*_resized(arguments, names, _rounded_up(sizes, grid)), **static)
-        return _resized(result, axes.of_result(function, result), sizes)
+        return _on_devices(_resized(result, axes.of_result(function, result), sizes))
 
     return cast(Callable[P, T], wrapper)
 
@@ -71,14 +71,14 @@ def _rounded_up(sizes: Sizes, grid: Grid) -> Sizes:
         # New samples come in many sizes for one fit, so they are padded even if the fit is long.
         if is_small or name == "q":
             return bucket(size, grids[name])
-        return size if is_long else _within_an_eighth(size)
+        return size if is_long else _within_a_sixteenth(size)
 
     return _with_rank({name: rounded(name, size) for name, size in sizes.items()})
 
 
-def _within_an_eighth(size: int) -> int:
-    """Round up to one of eight sizes between each two powers of two."""
-    step = 2 ** max(size.bit_length() - 4, 0)
+def _within_a_sixteenth(size: int) -> int:
+    """Round up to one of sixteen sizes between each two powers of two."""
+    step = 2 ** max(size.bit_length() - 5, 0)
     return -(-size // step) * step
 
 
@@ -93,24 +93,32 @@ def _with_rank(sizes: Sizes) -> Sizes:
 def _resized(tree: T, names: axes.Axes, sizes: Sizes) -> T:
     """Pad or crop the named axes of each array to ``sizes``."""
     leaves, structure = jax.tree.flatten(tree)
-    on_the_host = {}
     for i, own in enumerate(names):
         old = np.shape(leaves[i])
         every = ["_"] * (len(old) - len(own)) + own
         new = tuple(sizes.get(name, size) for name, size in zip(every, old, strict=True))
         if new != old and on_host(leaves[i]):
-            on_the_host[i] = _resize_on_host(leaves[i], shape=new)
+            leaves[i] = _resize_on_host(leaves[i], shape=new)
         elif new != old:
             leaves[i] = _resize_on_device(leaves[i], shape=new)
-    moved = jax.device_put(on_the_host)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _on_devices(tree: T) -> T:
+    """Turn the NumPy arrays that cropping left into JAX's, in one call."""
+    leaves, structure = jax.tree.flatten(tree)
+    moved = jax.device_put({i: x for i, x in enumerate(leaves) if isinstance(x, np.ndarray)})
     return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _resize_on_host(array: Array, *, shape: tuple[int, ...]) -> np.ndarray:
     """NumPy has nothing to compile for a new shape."""
     overlap = tuple(slice(min(sizes)) for sizes in zip(shape, array.shape, strict=True))
+    kept = np.asarray(array)[overlap]
+    if kept.shape == shape:
+        return kept
     result = np.zeros(shape, array.dtype)
-    result[overlap] = np.asarray(array)[overlap]
+    result[overlap] = kept
     return result
 
 

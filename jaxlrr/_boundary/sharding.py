@@ -50,7 +50,7 @@ def placed(function: Callable[P, T]) -> Callable[P, T]:
 
 def _together(arguments: T) -> T:
     """Move what has no device of its own to those of the rest: once, and explicitly."""
-    if is_traced(arguments) or under_jit():
+    if is_traced(arguments):
         return arguments
     fixed = [x.sharding for x in jax.tree.leaves(arguments) if getattr(x, "committed", False)]
     home = fixed[0] if fixed else None
@@ -61,6 +61,8 @@ def _together(arguments: T) -> T:
         return isinstance(x, jax.Array) and (x.committed or home is None)
 
     away = [x for x in jax.tree.leaves(arguments) if not is_at_home(x)]
+    if not away or under_jit():
+        return arguments
     moved = iter(jax.device_put(away, home))  # One call takes half the time of one for each.
     return jax.tree.map(lambda x: x if is_at_home(x) else next(moved), arguments)
 

@@ -47,6 +47,7 @@ class Source:
         n, peak, bar = 0, 0.0, 1.0
         columns, tickets = [], np.zeros(0)
         for block, count in self.blocks():
+            checks.no_fill_value(f"X[:, {n}:]", block)
             new = np.arange(n, n + count) * _GOLDEN % 1
             columns.append(block[:, :count][:, new <= bar])
             tickets = np.append(tickets, new[new <= bar])

@@ -11,7 +11,8 @@ from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.matrix_functions import gram_function
 from jaxlrr._linalg.products import gram
-from jaxlrr._models import passes, restricted
+from jaxlrr._models import restricted
+from jaxlrr._models.driver import Route, choose_route
 from jaxlrr._solution import RobustSolution
 from jaxlrr._tracing import nan_unless
 from jaxlrr._types import Coordinates, Scalar
@@ -101,7 +102,7 @@ def weighted_axes(W: Coordinates) -> Array:
         P = weigh_axes(Q, squares) * jnp.sqrt(size)
         return jnp.pad(P[:, jnp.argsort(-squares)], (0, len(W) - count))
 
-    if not restricted.is_large(*W.shape) or passes.is_long(*W.shape):
+    if choose_route(W.shape) is not Route.RESTRICTED:
         return of_first_rows(len(W))
     few = restricted.width(len(W))  # The route for large data leaves W zero past these rows.
     return lax.cond(jnp.any(W[few:]), partial(of_first_rows, len(W)), partial(of_first_rows, few))

@@ -17,7 +17,16 @@ from jax import Array, lax
 from jaxlrr._boundary import checks, padded
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._fitted.preprocessing import Preprocessing
-from jaxlrr._linalg.basics import divide, eps, lengths, norm, power_of_two, unit, with_height
+from jaxlrr._linalg.basics import (
+    divide,
+    eps,
+    is_rounding,
+    lengths,
+    norm,
+    power_of_two,
+    unit,
+    with_height,
+)
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._linalg.svd import plain_svd
 from jaxlrr._models.units import times_power
@@ -94,7 +103,9 @@ class FittedModel:
         E = self._structure.regress(
             shorter / self._unit, lambda c, m: jnp.maximum(smooth_ridges(c, m, radius), least)
         )[1]
-        return E * self._unit + (F - shorter)
+        E = E * self._unit + (F - shorter)
+        # A clean sample has no error at all, though a change of it can have one.
+        return E - lax.stop_gradient(E) * is_rounding(E, F)
 
     def _embed(self, F: Array) -> Array:
         """The rows of ``U Sigma^(1/2)`` that the preprocessed columns ``F`` would have."""

@@ -73,6 +73,21 @@ def unit(M: Array) -> tuple[Array, Array]:
     return power_of_two(largest), jnp.isfinite(largest)
 
 
+def faintest(M: Array) -> float:
+    """The length of the shortest row of ``M`` whose sum of squares underflow cannot spoil."""
+    return (float(jnp.finfo(M.dtype).tiny) * max(M.shape) / eps(M)) ** 0.5
+
+
+def lost_to_underflow(M: Array, unit: Array) -> Array:
+    """The length of what sums of squares may miss of ``M / unit``.
+
+    That is nothing, unless its entries span so wide a range that the last digits of some have
+    squares that underflow. One fill value, such as 1e20 among ordinary numbers, does that.
+    """
+    has_faint = jnp.any((M != 0) & (jnp.abs(M) < unit * (faintest(M) / eps(M))))
+    return has_faint.astype(M.dtype) * faintest(M)
+
+
 def lengths(M: Data) -> PerSample:
     """The length of each column, safe from overflow."""
     peaks = _down_columns(jnp.abs, lax.stop_gradient(M), largest=True)
@@ -115,6 +130,16 @@ def gram_excess(G: Array) -> Array:
     return jnp.cosh(jnp.arccosh(jnp.maximum(size, 1)) / (2 * degree))
 
 
+def orthogonality_error(Q: Array) -> Array:
+    """How far each column of ``Q`` is from one of an orthonormal matrix. Zero columns stay zero.
+
+    Every device has its own algorithms for decompositions, and some miss by ten times as much as
+    LAPACK does. So a certificate measures this, and does not assume it.
+    """
+    G = lax.stop_gradient(Q.T @ Q)
+    return norm(G - jnp.diag(jnp.diag(G) > 0.5), 1) / 2 + 2 * eps(Q)
+
+
 def exact_sum(a: Array, b: Array) -> tuple[Array, Array]:
     """``a + b``, and what its rounding lost (Knuth's two-sum)."""
     total = a + b
@@ -128,6 +153,12 @@ def split(U: Array, M: Array) -> tuple[Array, Array]:
     outside = M - U @ inside
     # Callers weight the outside heavily, so project out the first pass's rounding error too.
     return inside, outside - U @ (U.T @ outside)
+
+
+def is_rounding(part: Data, whole: Data) -> PerSample:
+    """Whether each column of ``part`` is no more than what projecting ``whole`` rounds off."""
+    floor = eps(whole) * (24 if whole.dtype == jnp.float32 else 1024)
+    return lengths(part) <= floor * lengths(whole)
 
 
 def compressed(U: Array, M: Array) -> Array:

@@ -8,13 +8,15 @@ at once can hold them all. On few cores, ``vmap`` therefore decomposes one matri
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, finite
+from jaxlrr._linalg.products import gram
+from jaxlrr._tracing import lanes_in_turn
 
 T = TypeVar("T")
 
@@ -29,15 +31,7 @@ def _has_few_cores() -> bool:
 
 
 def _never_batched(decompose: Callable[[Array], T]) -> Callable[[Array], T]:
-    looped = jax.custom_batching.custom_vmap(decompose)
-
-    @looped.def_vmap
-    def in_turn(size: int, is_batched: Any, matrices: Array) -> tuple[T, Any]:
-        one_by_one, together = functools.partial(lax.map, looped), jax.vmap(decompose)
-        results = lax.platform_dependent(matrices, cpu=one_by_one, default=together)
-        return results, jax.tree.map(lambda _: True, results)
-
-    # A custom_vmap has no reverse mode.
+    looped = lanes_in_turn(decompose, on_any_mesh=True)
     differentiable = jax.custom_jvp(lambda M: looped(M))
     differentiable.defjvp(lambda M, dM: (differentiable(*M), jax.jvp(decompose, M, dM)[1]))
 
@@ -86,7 +80,7 @@ def gram_eigh(M: Array) -> tuple[Array, Array]:
 
     Singular values below ``sqrt(eps)`` times the largest are noise.
     """
-    squares, Q = eigh(M @ M.T)
+    squares, Q = eigh(gram(M))
     return jnp.sqrt(jnp.maximum(squares, 0)), Q
 
 

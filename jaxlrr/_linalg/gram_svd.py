@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import divide, eps, norm
+from jaxlrr._linalg.basics import divide, eps, norm, orthogonality_error
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.products import gram
 from jaxlrr._linalg.svd import LOST, graded_svd, principal_axes, rotation_error
 
-# The cosines between rows are known to this many eps.
+# The cosines between rows are known to this many eps, before they are decomposed.
 _COSINES = 8
 
 
@@ -47,13 +47,15 @@ def refined(U: Array, G: Array) -> Axes:
     lengths = jnp.sqrt(jnp.diag(G))
     cosines = jnp.where(jnp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
     squares, vectors = eigh(cosines)
-    squares = jnp.maximum(squares, eps(G))
+    missed = norm((vectors * squares) @ vectors.T - cosines, 1).max() / 2
+    uncertainty, squares = jnp.maximum(_COSINES * eps(G), missed), jnp.maximum(squares, eps(G))
     K = lengths[:, None] * vectors * jnp.sqrt(squares)  # So that G = K K^T.
 
     rounding = rotation_error(U, norm(U @ K, 1))
     left, s, right, coupling = graded_svd(K, rounding < LOST * lengths, 32 * eps(G))
-    rounding = norm(left.T * rounding, 1) + _COSINES * eps(G) * s
-    skew = s * jnp.minimum(_COSINES * eps(G) * (right**2 @ (1 / squares)), 1)
+    U = U @ left
+    rounding = norm(left.T * rounding, 1) + (uncertainty + orthogonality_error(U)) * s
+    skew = s * jnp.minimum(uncertainty * (right**2 @ (1 / squares)), 1)
     error = rounding + skew + s * coupling
     is_real = error < LOST * s
-    return Axes(U @ left, s * is_real, error + s * ~is_real, jnp.any(skew > 4 * rounding))
+    return Axes(U, s * is_real, error + s * ~is_real, jnp.any(skew > 4 * rounding))

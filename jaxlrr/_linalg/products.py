@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg.basics import norm, power_of_two
+from jaxlrr._linalg.basics import eps, norm, power_of_two
 
 # Columns of this many bits have inner products that float32 holds exactly, with a bit to spare.
 _BITS = 11
@@ -35,11 +35,17 @@ def exact_product(P: Array, M: Array, low: Array | None = None) -> tuple[Array, 
     def slices(M: Array) -> tuple[Array, Array, Array]:
         coarse = power_of_two(norm(M, 0)) * 2.0 ** (1 - _BITS)
         fine = coarse * 2.0**-more_bits
-        first = jnp.round(M / coarse) * coarse
-        second = jnp.round((M - first) / fine) * fine
+        first = _to_multiples(M, coarse)
+        second = _to_multiples(M - first, fine)
         return first, second, (M - first) - second
 
     (P1, P2, P3), (M1, M2, M3) = slices(P), slices(M)
     exact = P1.T @ M1 + (P1.T @ M2 + P2.T @ M1)
     rest = P2.T @ M2 + P3.T @ (M1 + M2) + P.T @ (M3 if low is None else M3 + low)
     return exact + rest, 2.0 ** -(_BITS + more_bits)
+
+
+def _to_multiples(M: Array, step: Array) -> Array:
+    """Round to multiples of a power of two, by adding a number whose last bit is worth ``step``."""
+    large = step * (1.5 / eps(M))
+    return (M + large) - large

@@ -16,9 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, norm, wide
+from jaxlrr._linalg.basics import divide, eps, faintest, finite, norm, orthogonality_error, wide
 from jaxlrr._linalg.decompositions import cholesky, eigh, lower_inverse, thin_svd
-from jaxlrr._linalg.products import exact_product
+from jaxlrr._linalg.products import exact_product, gram
 from jaxlrr._tracing import first_order, precise, varying_alike, while_loop
 
 #: A direction with a larger relative error than this is noise.
@@ -55,11 +55,14 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     """The SVD of ``M + low``, for entries of order 1. A relative error of ``slack`` is accepted."""
     rows, low = finite(wide(M)), None if low is None else finite(wide(low))
     lengths = norm(rows, 1)
-    sigma, P = principal_axes(rows @ rows.T)
+    G = gram(rows)
+    sigma, P = principal_axes(G)
     target = jnp.maximum(slack, 32 * eps(M))
 
     def enough() -> tuple[Array, ...]:
-        return P, sigma, divide(P, sigma).T @ rows, sigma * first_error
+        whitener = divide(P, sigma).T
+        measured = norm(whitener @ G @ whitener.T - jnp.eye(len(G), dtype=G.dtype), 1)
+        return P, sigma, whitener @ rows, sigma * (first_error + measured)
 
     def refine() -> tuple[Array, ...]:
         rotated, error = _rotate(P, sigma, rows, low)
@@ -80,8 +83,10 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     # Real data reaches condition numbers near 1 / eps in float32, so there the bound on rounding
     # follows the lengths of the rows that make a direction. Float64 can afford a margin.
     rounding = 256 * norm(lengths) if M.dtype == jnp.float64 else 2 * norm(short.T * lengths, 1)
+    # The sums that give a singular value round by a few eps.
+    error += s * (orthogonality_error(short) + 4 * eps(M))
     factors = (short, s, long) if M.shape[0] <= M.shape[1] else (long.T, s, short.T)
-    svd = SVD(*factors, error + 8 * eps(M) * s, jnp.broadcast_to(eps(M) * rounding, s.shape))
+    svd = SVD(*factors, error, jnp.broadcast_to(eps(M) * rounding, s.shape))
     return svd.without(~(error < LOST * s))
 
 
@@ -158,6 +163,7 @@ def _orthonormalise(M: Array, error: Array, target: Array) -> tuple[Array, Array
         Q = lax.cond(count == 0, lambda: Q, lambda: whitener @ Q)
         G = Q @ Q.T
         lengths = jnp.sqrt(jnp.diag(G))
+        lengths = jnp.where(lengths < faintest(M), 0, lengths)
         inverse = divide(1, lengths)
         cosines = jnp.where(identity == 1, 1, inverse[:, None] * G * inverse)
         # Rows that may be dependent but for rounding need a shift, which the next round undoes.
@@ -181,7 +187,10 @@ def _orthonormalise(M: Array, error: Array, target: Array) -> tuple[Array, Array
 
 
 def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Array, Array, Array]:
-    """``K = left diag(s) right``, and each direction's relative coupling to the weaker ones."""
+    """``K = left diag(s) right``, and the relative error of each direction.
+
+    That is its coupling to the weaker ones, and what ``right`` lacks of being orthogonal.
+    """
     index, identity = jnp.arange(len(K)), jnp.eye(len(K), dtype=K.dtype)
 
     def coupling(K: Array) -> Array:
@@ -202,4 +211,5 @@ def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Arr
 
     start = varying_alike((identity, K, identity, jnp.int32(0), jnp.int32(0)))
     left, K, right, *_ = while_loop(lambda x: (x[3] < len(K)) & (x[4] < _ROUNDS), decompose, start)
-    return left, jnp.abs(jnp.diag(K)), right * jnp.sign(jnp.diag(K))[:, None], coupling(K)
+    error = coupling(K) + orthogonality_error(right.T)
+    return left, jnp.abs(jnp.diag(K)), right * jnp.sign(jnp.diag(K))[:, None], error

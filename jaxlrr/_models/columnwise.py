@@ -15,7 +15,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm, split
+from jaxlrr._linalg.basics import divide, finite, gram_excess, is_rounding, norm, split
 from jaxlrr._linalg.svd import SVD
 from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.problem import Point, Problem, Reduction
@@ -37,8 +37,7 @@ class Columnwise(Splitting):
         if self.has_dictionary:
             C, remainder = self._split()
             # A remainder that is only rounding has no direction.
-            floor = eps(C) * (24 if C.dtype == jnp.float32 else 1024)
-            rounding = norm(remainder, 0) <= floor * norm(C, 0)
+            rounding = is_rounding(remainder, C)
             self.remainder, self.dropped = remainder * ~rounding, norm(remainder * rounding)
             self.C = jnp.vstack([C, norm(self.remainder, 0)])
             self.s = jnp.pad(self.s, ((0, 1), (0, 0)))
@@ -81,9 +80,12 @@ class Columnwise(Splitting):
     def candidates(self, iterate: Iterate) -> list[Blocks]:
         """Zero; ``first``, whose error is exactly sparse; and ``second``, of exactly low rank."""
         ((first,), _, ridge), (second,) = iterate.first, iterate.second
+        # In a row so weak that its ridge was floored, the floor is error too.
+        row_ridge = self.s**2 / iterate.mu[0]
+        both_ridges = ridge + (floored(row_ridge) - row_ridge)
         return [
             (jnp.zeros_like(self.lam), self.C),
-            (first, ridge * self.multiplier(iterate.T, iterate.mu, ridge)),
+            (first, both_ridges * self.multiplier(iterate.T, iterate.mu, ridge)),
             (second, self.misfit(second)),
         ]
 

@@ -1,6 +1,7 @@
 """Run any model on a caller's arguments: at one ``lam`` or along a path, warm or cold."""
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -20,8 +21,14 @@ from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
 from jaxlrr._solver.terms import Terms
-from jaxlrr._tracing import is_traced, no_derivative, only_if, varying_alike
+from jaxlrr._tracing import is_traced, lanes_in_turn, no_derivative, only_if, varying_alike
 from jaxlrr._types import Data, Dictionary, Scalar
+
+# On fewer samples than these, in all and for each feature, the two decompositions of a pass cost
+# more than the passes save.
+_LONG, _SAMPLES_PER_FEATURE = 8192, 8
+# With fewer samples or features than this, the whole problem is about as quick as a part of it.
+_LARGE = 600
 
 
 class Model(NamedTuple):
@@ -52,18 +59,44 @@ class Arguments:
     affine: Row | None
 
 
+class Route(enum.Enum):
+    """The ways to solve plain LRR. Each gives a certified solution of the same problem."""
+
+    WHOLE = "the ADMM, on all the directions of the data"
+    PASSES = "passes over the samples, for an unknown that is only r x r"
+    RESTRICTED = "the ADMM, on the few directions that Z seems to need"
+
+
+def choose_route(
+    shape: tuple[int, ...], is_plain: bool = True, shares_factors: bool = False
+) -> Route:
+    """The fastest route for data of this shape.
+
+    Only plain LRR has a choice. If many values of ``lam`` share one factorisation, they repay it,
+    and the restricted route, which avoids it, saves nothing.
+    """
+    d, n = shape
+    if is_plain and n >= max(_LONG, _SAMPLES_PER_FEATURE * d):
+        return Route.PASSES
+    if is_plain and min(d, n) >= _LARGE and not shares_factors:
+        return Route.RESTRICTED
+    return Route.WHOLE
+
+
 def solve(arguments: Arguments) -> Solution:
     """Complete the data, and run the model on it."""
     return solve_prepared(prepared(arguments))
 
 
-def solve_prepared(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
+def solve_prepared(
+    arguments: Arguments, factors: Factorisation | None = None, route: Route | None = None
+) -> Solution:
     """Run the model on `prepared` arguments, which may be `factorised` already."""
-    is_plain, is_path, shape = _is_plain(arguments), arguments.lam.ndim > 0, arguments.X.shape
-    if is_plain and passes.is_long(*shape):
+    shape, is_path = arguments.X.shape, arguments.lam.ndim > 0
+    route = route or choose_route(shape, _is_plain(arguments), is_path or factors is not None)
+    if route is Route.PASSES:
         return _path_in_passes(arguments) if is_path else _passes_first(arguments)
-    # Many values of lam repay the whole factorisation.
-    if is_plain and restricted.is_large(*shape) and not (is_path or factors):
+    if route is Route.RESTRICTED:
         return _restricted_first(arguments)
     return _whole(arguments, factors)
 
@@ -81,6 +114,7 @@ def _whole(arguments: Arguments, factors: Factorisation | None = None) -> Soluti
 
 
 @jax.custom_jvp
+@lanes_in_turn
 def _passes_first(arguments: Arguments) -> Solution:
     """The passes, and then the ADMM from there if they stall or round too much."""
     sol, is_unfinished = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
@@ -91,7 +125,7 @@ def _passes_first(arguments: Arguments) -> Solution:
 def _passes_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     """The derivative is the ADMM's, which the passes start at its fixed point."""
     (given,) = lax.stop_gradient(primals)
-    sol, _ = passes.in_passes(given.X, given.lam, given.stop)
+    sol, _ = lanes_in_turn(passes.in_passes)(given.X, given.lam, given.stop)
     return jax.jvp(lambda arguments: _finished(arguments, sol), primals, tangents)
 
 
@@ -111,6 +145,7 @@ def _path_in_passes(arguments: Arguments) -> Solution:
 
 
 @jax.custom_jvp
+@lanes_in_turn
 def _restricted_first(arguments: Arguments) -> Solution:
     """The problem in a few directions, and the whole one if that is not certified."""
     X, stop = arguments.X, arguments.stop

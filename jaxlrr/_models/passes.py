@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlrr._compile import jit
 from jaxlrr._linalg import blocks
-from jaxlrr._linalg.basics import divide, finite, unit
+from jaxlrr._linalg.basics import divide, finite, is_rounding, unit
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._models import units
 from jaxlrr._solution import Solution, Status
@@ -23,16 +23,6 @@ T = TypeVar("T")
 
 #: The starting guess sees this many samples.
 GUESSED = 2048
-# On fewer samples than these, in all and for each feature, the two decompositions of a pass cost
-# more than the passes save.
-_LEAST, _PER_FEATURE = 8192, 8
-# Most problems take under ten passes. One that takes this many is left to the ADMM.
-_STALLED = 24
-
-
-def is_long(d: int, n: int) -> bool:
-    """Whether passes are the faster way to solve d x n data."""
-    return n >= max(_LEAST, _PER_FEATURE * d)
 
 
 class InMemory(NamedTuple):
@@ -84,7 +74,8 @@ def _start(X: Data, lam: Scalar, stop: Stop) -> _Start:
 @jit
 def _minimise(X: Data, start: _Start, stop: Stop) -> tuple[variational.State, Scalar]:
     size, lam, axes, Q, valid = start
-    sooner = Stop(stop.tol, jnp.minimum(stop.max_iter, _STALLED)).only_if(valid)
+    # The ADMM finishes what stalls, and unlike a least ridge it keeps the zeros of E exact.
+    sooner = Stop(stop.tol, jnp.minimum(stop.max_iter, variational.STALLED)).only_if(valid)
     state = variational.minimise(InMemory(X, size), axes, lam, Q, sooner)
     has_steps = state.report.iterations < stop.only_if(valid).max_iter
     return state, has_steps & (state.report.status != int(Status.CONVERGED))
@@ -100,6 +91,7 @@ def _solution(X: Data, start: _Start, state: variational.State) -> Solution:
         Y, t, (yy, *_) = variational.multipliers(X / size, rotation, m, lam)
         V, dual = (X / size).T @ divide(axes.U, axes.s), rotation @ Y
         E, dual = dual * t, dual / (state.excess * jnp.maximum(1, jnp.sqrt(yy) / lam))
+        E *= ~is_rounding(E, X / size)
         sol = Solution(V, to_W @ Y, axes.U * axes.s, E, dual, *state.report)
         return units.in_units(sol, size, size, 1.0, lam, 0, valid)
 

@@ -15,7 +15,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import divide, eps, finite, gram_excess, norm, peak, scattered
+from jaxlrr._linalg.basics import (
+    divide,
+    eps,
+    finite,
+    gram_excess,
+    is_rounding,
+    lengths,
+    norm,
+    orthogonality_error,
+    peak,
+    scattered,
+)
 from jaxlrr._linalg.decompositions import cholesky, eigh, qr
 from jaxlrr._linalg.products import gram
 from jaxlrr._models.columnwise import MU, Compressed
@@ -26,8 +37,6 @@ from jaxlrr._solver.norms import ERROR_NORMS
 from jaxlrr._tracing import only_if, varying_alike, while_loop
 from jaxlrr._types import Data, Dictionary, PerSample, Scalar
 
-# With fewer samples or features, the whole problem is about as quick.
-_LEAST = 600
 # The search carries this many directions for each one that it keeps, or it would converge slowly.
 _CARRIED = 5 / 3
 # Of the ADMM, for each power step.
@@ -60,14 +69,9 @@ class _Round(NamedTuple):
     last_excess: Scalar
 
 
-def is_large(d: int, n: int) -> bool:
-    """Whether d x n data is worth a try in few directions."""
-    return min(d, n) >= _LEAST
-
-
 def width(rank: int) -> int:
     """The number of columns of ``V``, for data that could have this rank."""
-    return int((_LEAST * rank) ** 0.5 / 4)  # A quarter at the least rank, and a lesser share above.
+    return int(min(rank, (600 * rank) ** 0.5) / 4)  # A quarter, or a lesser share of a high rank.
 
 
 @jit
@@ -131,14 +135,18 @@ def certified(X: Data, V: Array, sol: Solution, tol: Scalar) -> tuple[Solution, 
     # The products with X round, and so does a QR decomposition along its rows.
     rounding = 4 * eps(X) * norm(X / size) * norm(sol.dual * size, 0).max()
     rounding *= max(X.shape[1] / len(X), 1) ** 0.5
+    rounding += orthogonality_error(V).max()
     excess = 1 + 0.9 * (tol - sol.gap - rounding)
-    is_possible = sol.converged & (excess > 1)
+    # A clean sample must have no error. One that is too faint to tell from the error of V may be.
+    E = sol.E * ~is_rounding(sol.E, X)
+    is_faint = jnp.any(E, 0) & (lengths(E) < 10 * tol * lengths(X))
+    is_possible = sol.converged & (excess > 1) & ~is_faint.any()
     failed = only_if(is_possible, lambda _: _exceeds(X, sol.dual, excess), jnp.array(True))
 
     more = (0, 0), (0, min(X.shape) - len(sol.W))  # To the shapes that the whole problem has.
     V, W, AV = jnp.pad(V @ sol.V, more), jnp.pad(sol.W, more[::-1]), jnp.pad(sol.AV, more)
     gap = sol.gap + rounding + (excess - 1)
-    return dataclasses.replace(sol, V=V, W=W, AV=AV, dual=sol.dual / excess, gap=gap), failed
+    return dataclasses.replace(sol, V=V, W=W, AV=AV, E=E, dual=sol.dual / excess, gap=gap), failed
 
 
 def _exceeds(X: Data, Y: Data, bound: Scalar) -> Scalar:

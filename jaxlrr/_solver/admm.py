@@ -128,7 +128,9 @@ def measure(
     """Measure the gap. Also gives the error that the loop holds against ``stop.tol``."""
     certificate, error = lax.stop_gradient(certify(splitting, state.iterate, stop.tol))
     state = state._replace(certificate=certificate)
-    error = jnp.maximum(error, stop.tol * movement / settle) if splitting.is_convex else movement
+    # Until the gap is within tol, the steps are the same whether or not they must also settle.
+    error = jnp.where(error <= stop.tol, jnp.maximum(error, stop.tol * movement / settle), error)
+    error = error if splitting.is_convex else movement
     return _update_mu(splitting, stop, state) if state.review is None else state, error
 
 

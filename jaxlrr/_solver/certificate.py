@@ -52,7 +52,8 @@ def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certif
     excess = splitting.dual_excess(Y)
     lower = splitting.dual_objective(jax.tree.map(lambda part: part / excess, Y))
 
-    gap, rounding = relative_gap(upper, lower), divide(splitting.rounding(iterate, upper), upper)
+    gap, rounding = relative_gap(upper, lower), splitting.rounding(iterate, upper)
+    rounding = jnp.where(jnp.isnan(rounding), jnp.inf, divide(rounding, upper))
     return Certificate(best, upper, excess, gap + rounding), unrounded(gap, rounding, tol)
 
 

@@ -25,7 +25,7 @@ from jaxlrr._solver.loop import Stop, repeat, status_of
 from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.splitting import Iterate, Splitting
 from jaxlrr._solver.terms import Terms
-from jaxlrr._tracing import first_order, nan_unless, precise
+from jaxlrr._tracing import first_order, lanes_in_turn, nan_unless, precise
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
 
 # A Newton step is itself uncertain, so the last linear piece must reach this many of them ahead.
@@ -55,8 +55,12 @@ def optimum(
 def _minimise(
     model: SplittingOf, problem: Problem, init: Point | None, stop: Stop, settle: Scalar
 ) -> tuple[Point, Report, Iterate]:
-    splitting = model(problem)
-    return admm.minimise(splitting, splitting.start(init), stop, settle)
+    @lanes_in_turn
+    def run(problem: Problem, stop: Stop) -> tuple[Point, Report, Iterate]:
+        splitting = model(problem)
+        return admm.minimise(splitting, splitting.start(init), stop, settle)
+
+    return run(problem, stop)
 
 
 @optimum.defjvp
@@ -69,13 +73,16 @@ def _optimum_jvp(model: SplittingOf, primals: tuple, tangents: tuple) -> tuple[t
     root = _Root(model, problem, point, iterate)
 
     # Short of the optimum the condition does not hold, and its derivative would mislead.
-    trusted = (report.status == int(Status.CONVERGED)) & (root.unsettled <= 2 * settle)
+    # The objective's derivative comes from the dual point alone, so the gap is enough for it.
+    converged = report.status == int(Status.CONVERGED)
+    trusted = converged & (root.unsettled <= 2 * settle)
     if model(problem).has_flat_pieces and problem.lam.dtype == jnp.float32:
         trusted &= model(problem).is_curved_at(iterate) | root.is_on_last_piece(stop)
 
     change = tangents[0]
     changes = change.data.X, change.data.dictionary, {x: getattr(change, x) for x in root.weights}
-    dpoint, dobjective = _only_if(trusted, partial(root.derivative, stop), changes)
+    dpoint = _only_if(trusted, partial(root.derivative, stop), changes)
+    dobjective = _only_if(converged, root.objective_derivative, changes)
     return (point, report), (dpoint, report_tangent(report, dobjective))
 
 
@@ -110,11 +117,9 @@ class _Root:
         """``-(d residual / dT) dT``."""
         return jax.tree.map(jnp.negative, self.by_T(dT)[0])
 
-    def derivative(
-        self, stop: Stop, dX: Data, dA: Dictionary, dweights: dict[str, Any]
-    ) -> tuple[Point, Scalar]:
-        """The changes of the optimal point and of its objective."""
-        problem, point, splitting = self.problem, self.point, self.model(self.problem)
+    def derivative(self, stop: Stop, dX: Data, dA: Dictionary, dweights: dict[str, Any]) -> Point:
+        """The change of the optimal point."""
+        point, splitting = self.point, self.model(self.problem)
         moved, transposed = jax.vjp(partial(splitting.explained, dA), point.unknowns)
         shift, (tilt,) = dX - moved, transposed(point.Y)
         push, direct = jax.jvp(partial(self.condition, self.T), self.at, (tilt, shift, dweights))[1]
@@ -124,6 +129,11 @@ class _Root:
             solve=partial(_solve_linear, stop=stop, least_squares=True),
             transpose_solve=partial(_solve_linear, stop=stop),
         )
+        return jax.tree.map(jnp.add, direct, self.by_T(dT)[1])
+
+    def objective_derivative(self, dX: Data, dA: Dictionary, dweights: dict[str, Any]) -> Scalar:
+        problem, point, splitting = self.problem, self.point, self.model(self.problem)
+        shift = dX - splitting.explained(dA, point.unknowns)
 
         def envelope(terms: Terms) -> Scalar:
             return self.model(dataclasses.replace(problem, terms=terms)).envelope(self.iterate)
@@ -134,7 +144,7 @@ class _Root:
             dobjective -= dweights["noise"] * norm(point.Y)
         if problem.terms.each:
             dobjective += jax.jvp(envelope, (problem.terms,), (dweights["terms"],))[1]
-        return jax.tree.map(jnp.add, direct, self.by_T(dT)[1]), dobjective
+        return dobjective
 
     def is_on_last_piece(self, stop: Stop) -> Scalar:
         """On a flat piece the residual is tiny long before the end, and float32 cannot wait.
@@ -234,6 +244,6 @@ def _solve_linear(
 
     start = b, b, anderson.begin(b, memory=5)
     stop = Stop(jnp.maximum(stop.tol, eps(size) ** 0.625), stop.max_iter)
-    run = repeat(step, start, stop, measure)
+    run = lanes_in_turn(lambda start: repeat(step, start, stop, measure))(start)
     solved = status_of(run.error, stop.tol) == int(Status.CONVERGED)
     return jax.tree.map(lambda block: block * jnp.where(solved, unit, jnp.nan), run.state[0])

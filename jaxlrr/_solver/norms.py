@@ -104,6 +104,7 @@ def shrink_nuclear(M: Array, t: Array) -> tuple[Array, Array]:
 def nuclear_bound(M: Array, Q: Array) -> Array:
     """An upper bound on ``||M||_*``, which is tight when ``Q`` holds its singular vectors.
 
-    A scalar zero stands for the zero matrix, and saves the product.
+    Dividing by the lengths of those vectors leaves only an error of second order in what they lack
+    of being orthonormal. A scalar zero stands for the zero matrix, and saves the product.
     """
-    return jnp.sum(norm(Q.T @ wide(M), axis=1)) if M.ndim else M
+    return jnp.sum(divide(norm(Q.T @ wide(M), axis=1), norm(Q, axis=0))) if M.ndim else M

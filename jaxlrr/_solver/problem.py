@@ -9,11 +9,12 @@ from typing import NamedTuple, TypeVar
 import jax
 from jax import Array, lax
 
-from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import unit
+from jaxlrr._compile import jit
+from jaxlrr._linalg.basics import lost_to_underflow, unit
 from jaxlrr._linalg.svd import SVD, plain_svd, skinny_svd
 from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.terms import Terms
+from jaxlrr._tracing import lanes_in_turn
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, Scalar
 
 T = TypeVar("T")
@@ -78,7 +79,7 @@ class Point(NamedTuple):
     Y: Data
 
 
-@jit_unoptimised
+@jit
 def factorise(
     X: Data,
     A: Dictionary | None = None,
@@ -94,8 +95,13 @@ def factorise(
     """
     data_unit, is_finite = unit(X)
     dictionary_unit, dictionary_is_finite = (data_unit, is_finite) if A is None else unit(A)
-    dictionary, low = lax.stop_gradient(_in_unit((X if A is None else A, low), dictionary_unit))
-    svd = plain_svd(dictionary) if plain else skinny_svd(dictionary, tol / 10, low)
+    given = X if A is None else A
+    dictionary, low = lax.stop_gradient(_in_unit((given, low), dictionary_unit))
+    if plain:
+        svd = plain_svd(dictionary)
+    else:
+        svd = lanes_in_turn(skinny_svd)(dictionary, lax.stop_gradient(tol) / 10, low)
+    svd = svd._replace(error=svd.error + lost_to_underflow(given, dictionary_unit))
     return Factorisation(svd, data_unit, dictionary_unit, is_finite & dictionary_is_finite)
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg.basics import eps, norm
+from jaxlrr._linalg.basics import eps, norm, orthogonality_error
 from jaxlrr._linalg.matrix_functions import refined_decomposition, singular_values, spectral
 from jaxlrr._solver.norms import ErrorNorm, nuclear_bound, shrink_nuclear
 from jaxlrr._solver.problem import Point, Problem
@@ -58,6 +58,7 @@ class Splitting(abc.ABC):
         self.U, self.s, self.Vt, *_ = self.svd = problem.data.svd
         self.features = jnp.any(problem.data.X, 1) | jnp.any(problem.data.dictionary, 1)
         self.has_dictionary = problem.data.A is not None
+        self.stretch = 2 * orthogonality_error(self.U).max() if self.has_dictionary else 0
         self.lam, self.noise, self.missing = problem.lam, problem.noise, problem.missing
         given, self.rank = problem.terms.error, problem.terms.rank
         error = ErrorNorm.any(given.step, given.at) if given else problem.error
@@ -157,7 +158,7 @@ class Splitting(abc.ABC):
         # The last entry stands for all the directions that the dictionary does not span.
         errors = jnp.append(errors + each * (s > 0), each * jnp.sqrt(jnp.maximum(d - rank, 0)))
         # U is not quite orthonormal, so rotating X also stretches it.
-        stretch = 16 * eps(s) * self.error.degree * self.has_dictionary
+        stretch = self.stretch * self.error.degree
         return cost_of_errors(errors, jnp.pad(s, (0, 1)), radius) + stretch * objective
 
     def lift(self, candidate: Blocks, Y: Array) -> Point:

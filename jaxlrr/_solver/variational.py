@@ -19,7 +19,15 @@ from jax import Array
 
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg import gram_svd
-from jaxlrr._linalg.basics import compressed, divide, eps, finite, gram_excess, norm
+from jaxlrr._linalg.basics import (
+    compressed,
+    divide,
+    eps,
+    finite,
+    gram_excess,
+    norm,
+    orthogonality_error,
+)
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._linalg.products import gram
@@ -41,6 +49,8 @@ _UNWANTED = 1e-6
 _LONG_SUMS = 16
 # A gap that rounding could explain may still close by luck, and gets this many passes to.
 _PATIENCE = 12
+#: Most problems take under ten passes. One that takes this many has stalled.
+STALLED = 24
 # With this many axes, the first passes see only one in five, and cost a seventh as much...
 _MANY, _SHARE = 512, 5
 # ...unless the guess gives one of the others more weight than this.
@@ -69,6 +79,8 @@ class Sums(NamedTuple):
     lower: Scalar  # <C, Y>.
     YYt: Array  # In the eigenvectors of M.
     curvatures: Array  # The sum of y^2 / (m + t), likewise.
+    turning: Array  # The sum of y^T M y / (m + t): the curvature as M turns to each eigenvector.
+    represented: Scalar  # The sum of y^T M y.
     lengths: Scalar  # Of the samples.
     samples: Scalar  # How many are not zero.
 
@@ -83,6 +95,8 @@ class State(NamedTuple):
     report: Report
     error: Scalar  # The part of the gap that further passes should bring within tol.
     saw_zero: Scalar  # Whether some pass was at Q = 0.
+    least_ridge: Scalar  # Zero, unless the passes have stalled: see `_least_ridge`.
+    lower: Scalar  # The lower bound that gave the gap.
 
 
 def start(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, Array]:
@@ -111,7 +125,7 @@ def _passes(columns: Columns, sums: tuple, axes: Axes, lam: Scalar, Q: Array, st
 
     def one_pass(state: State) -> State:
         Q, structure, rotation = _next_point(axes, state)
-        total = columns.total(*sums, rotation, structure.m, lam)
+        total = columns.total(*sums, rotation, structure.m, lam, state.least_ridge)
         return _step(axes, lam, stop, state._replace(structure=structure), Q, total)
 
     def unfinished(state: State) -> Any:
@@ -120,10 +134,12 @@ def _passes(columns: Columns, sums: tuple, axes: Axes, lam: Scalar, Q: Array, st
     return columns.repeat(unfinished, one_pass, _init(axes, Q))
 
 
-def multipliers(X: Data, rotation: Array, m: Array, lam: Scalar) -> tuple[Array, PerSample, Array]:
+def multipliers(
+    X: Data, rotation: Array, m: Array, lam: Scalar, least_ridge: Scalar | float = 0
+) -> tuple[Array, PerSample, Array]:
     """``Y`` in the eigenvectors of ``M``, the ridges, and ``y^T M^p y`` for p = 0, 1 and 2."""
     c = rotation.T @ X
-    t = ridges(c, m, lam)
+    t = jnp.maximum(ridges(c, m, lam), least_ridge)
     Y = c / (floored(m)[:, None] + t)
     return Y, t, jnp.stack([jnp.ones_like(m), m, m * m]) @ (Y * Y)
 
@@ -138,8 +154,8 @@ def factor_of(axes: Axes, structure: Structure) -> Array:
     return divide(structure.R * jnp.sqrt(structure.m), axes.s[:, None])
 
 
-def _sums(X: Data, rotation: Array, m: Array, lam: Scalar) -> Sums:
-    Y, t, (yy, yMy, yMMy) = multipliers(X, rotation, m, lam)
+def _sums(X: Data, rotation: Array, m: Array, lam: Scalar, least_ridge: Scalar) -> Sums:
+    Y, t, (yy, yMy, yMMy) = multipliers(X, rotation, m, lam, least_ridge)
     # A ridge that is a little short leaves y a little too long for the dual.
     shrink = 1 / jnp.maximum(1, jnp.sqrt(yy) / lam)
     return Sums(
@@ -147,6 +163,8 @@ def _sums(X: Data, rotation: Array, m: Array, lam: Scalar) -> Sums:
         lower=jnp.sum((yMy + t * yy) * shrink),
         YYt=gram(Y * shrink),
         curvatures=(Y * Y / (floored(m)[:, None] + t)) @ jnp.ones_like(t),
+        turning=(1 / (floored(m)[:, None] + t)) @ yMy,
+        represented=jnp.sum(yMy),
         lengths=jnp.sum(jnp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
         samples=jnp.sum(yy > 0, dtype=X.dtype),
     )
@@ -173,12 +191,24 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     G = SR @ sums.YYt @ SR.T
     upper = jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper
     excess = gram_excess(G)
-    gap = relative_gap(upper, sums.lower / excess)
-    rounding = divide(cost_of_errors(axes.error, axes.s, lam * jnp.sqrt(sums.samples)), upper)
-    rounding += _LONG_SUMS * eps(G) * (upper > 0)
+    # Each fall of the least ridge upsets the lower bound for a while, but the best one still holds.
+    is_smoothed, own_lower = state.least_ridge > 0, sums.lower / excess
+    lower = jnp.where(is_smoothed, jnp.fmax(own_lower, state.lower), own_lower)
+    gap = relative_gap(upper, lower)
+    # Entries whose squares underflow are lost to the axes, and to their errors.
+    errors = axes.error + jnp.sqrt(jnp.finfo(G.dtype).tiny * sums.samples)
+    rounding = divide(cost_of_errors(errors, axes.s, lam * jnp.sqrt(sums.samples)), upper)
+    rounding += (_LONG_SUMS * eps(G) + orthogonality_error(state.structure.R).max()) * (upper > 0)
     rounding += len(G) * jnp.finfo(G.dtype).tiny / lam / lam  # The squares of y can underflow.
+    # Along an eigenvalue of M so weak that it was floored, the floor is error too.
+    floors = (floored(state.structure.m) - state.structure.m) * jnp.sqrt(jnp.diag(sums.YYt))
+    rounding += divide(lam * jnp.sqrt(sums.samples) * floors.sum(), upper)
 
     curvatures = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt)))
+    # At a kink, turning M towards a weak direction costs far more than growing along it, and a step
+    # between two directions takes the geometric mean of their curvatures. So overstate the weak.
+    turning = finite(SR**2 @ divide(sums.turning, sums.represented))
+    curvatures = jnp.where(is_smoothed, jnp.maximum(curvatures, turning**1.5), curvatures)
     # A longer step in a weak direction would blur the projection of the strong ones.
     D = jnp.maximum(curvatures, 16 * eps(G) ** 0.5) ** 0.25
     scales, gradient = D[:, None] * D, (jnp.eye(len(G), dtype=G.dtype) - G) / 2
@@ -188,7 +218,9 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     saw_zero = state.saw_zero | ~jnp.any(Q)
     try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & ~saw_zero
     try_zero &= state.report.iterations + 1 < stop.max_iter
-    history = anderson.restart_if(try_zero, history, (jnp.zeros_like(G),))
+    least_ridge = _least_ridge(state, sums, lam, jnp.trace(Q), upper - own_lower)
+    restart = try_zero | (least_ridge != state.least_ridge)
+    history = anderson.restart_if(restart, history, (jnp.where(try_zero, 0, F @ F.T),))
 
     # R is exact only to eps, which blurs G where the weak directions matter.
     blur = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
@@ -196,7 +228,20 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], unrounded(gap, rounding, stop.tol))
     status = unless_imprecise(status_of(error, stop.tol), gap + rounding, stop.tol)
     report = Report(upper, gap + rounding, state.report.iterations + 1, status)
-    return State(D, history, state.structure, excess, report, error, saw_zero)
+    return State(D, history, state.structure, excess, report, error, saw_zero, least_ridge, lower)
+
+
+def _least_ridge(state: State, sums: Sums, lam: Scalar, trace: Scalar, gap: Scalar) -> Scalar:
+    """The least ridge for the next pass, after one whose bounds were ``gap`` apart.
+
+    Where samples have no error, ``phi`` has a kink, and the passes stall. A least ridge makes it
+    smooth, as the error then becomes Huber's, and both bounds stay valid. It starts so high that
+    it could cost more than ``tr Q``, and falls whenever it is the cause of most of the gap.
+    """
+    cost = sums.upper - sums.lower + sums.represented / 2  # The sum of t ||y|| (lam - ||y||).
+    later = jnp.where(cost > 0.9 * gap, state.least_ridge / 4, state.least_ridge)
+    first = 10 * trace / (sums.samples * lam**2)
+    return jnp.where(state.report.iterations + 1 == STALLED, first, later)
 
 
 @jit_unoptimised
@@ -231,8 +276,8 @@ def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, 
     return axes.U[:, :count], fewer, jnp.pad(Q[:count, :count], (0, 1)), stop
 
 
-def _strong_sums(X: Data, U: Array, rotation: Array, m: Array, lam: Scalar) -> Sums:
-    return _sums(compressed(U, X), rotation, m, lam)
+def _strong_sums(X: Data, U: Array, *arguments: Array) -> Sums:
+    return _sums(compressed(U, X), *arguments)
 
 
 @jit_unoptimised
@@ -248,4 +293,14 @@ def _init(axes: Axes, Q: Array) -> State:
     one, unknown = jnp.ones_like(axes.s[0]), jnp.full_like(axes.s[0], jnp.inf)
     report = Report(unknown, unknown, jnp.int32(0), jnp.int32(Status.MAX_ITER))
     structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(axes.s))
-    return State(jnp.ones_like(axes.s), history, structure, one, report, unknown, jnp.array(False))
+    return State(
+        jnp.ones_like(axes.s),
+        history,
+        structure,
+        one,
+        report,
+        unknown,
+        jnp.array(False),
+        0 * one,
+        0 * one,
+    )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._models.passes import is_long
+from jaxlrr._models.driver import Route, choose_route
 from jaxlrr.io import _labels, _tracks
 from jaxlrr.io._budget import Budget, FileError
 from jaxlrr.io._contents import (
@@ -48,12 +48,12 @@ def select(
     size = dense_bytes(array.shape, array.dtype)
     if isinstance(array, OnDisk):
         is_guess = labels is None and options.samples is None
-        if is_guess and size > budget.max_bytes and is_long(*array.T.shape):
+        if is_guess and size > budget.max_bytes and choose_route(array.T.shape) is Route.PASSES:
             note(
                 f"the samples of {name} were taken to be its rows: it is too large to be otherwise"
             )
             way = "rows"
-        if is_long(*(X := array.T if way == "rows" else array).shape):
+        if choose_route((X := array.T if way == "rows" else array).shape) is Route.PASSES:
             return Loaded(X, labels)
     budget.renewed().spend(size)
     array = dense(array).astype(floating(array.dtype), copy=False)

@@ -21,7 +21,7 @@ from jaxlrr._boundary.progress import Progress, reporter
 from jaxlrr._boundary.sources import Source
 from jaxlrr._boundary.views import are_views
 from jaxlrr._fitted.model import FittedModel
-from jaxlrr._models.passes import is_long
+from jaxlrr._models.driver import Route, choose_route
 from jaxlrr._solution import Status
 from jaxlrr.sklearn._shared import key_for, unchanged_if_it_fails
 
@@ -210,5 +210,8 @@ def _comes_in_blocks(X: Any) -> bool:
     """A function, or a large array on disk with many more rows than columns."""
     is_on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")  # HDF5 and its kin.
     return callable(X) or (
-        is_on_disk and X.ndim == 2 and X.size * X.dtype.itemsize > LARGE and is_long(*X.shape[::-1])
+        is_on_disk
+        and X.ndim == 2
+        and X.size * X.dtype.itemsize > LARGE
+        and choose_route(X.shape[::-1]) is Route.PASSES
     )

@@ -12,8 +12,9 @@ import jaxlrr
 from jaxlrr._boundary import padding
 from jaxlrr._models import restricted
 
-jax.config.update("jax_num_cpu_devices", 2)
-MESH = jax.make_mesh((2,), ("x",))  # Explicit since JAX 0.9, and automatic before.
+if __name__ == "__main__":
+    jax.config.update("jax_num_cpu_devices", 2)
+MESH = jax.make_mesh((jax.device_count(),), ("x",))  # Explicit since JAX 0.9, and automatic before.
 X = np.random.default_rng(0).normal(size=(12, 12)).astype(np.float32)
 LAMS = np.array([0.1, 0.15, 0.2, 0.25], np.float32)
 
@@ -88,12 +89,13 @@ def input_on_the_second_device():
 
 
 def large_data_with_sharded_columns():
-    restricted._LEAST = 40
     data = np.asarray(
-        jaxlrr.datasets.union_of_subspaces(k=2, subspace_dim=2, ambient_dim=40, noise=0.1).X
+        jaxlrr.datasets.union_of_subspaces(
+            k=2, subspace_dim=2, ambient_dim=600, samples_per_subspace=300, noise=0.1
+        ).X
     )
     sol = jaxlrr.solve(put(data, None, "x"), 0.1)
-    assert np.any(np.asarray(sol.V), 0).sum() == restricted.width(40)
+    assert np.any(np.asarray(sol.V), 0).sum() == restricted.width(600)
     assert sol.E.sharding.spec == P(None, "x")
     close(sol.Z, jaxlrr.solve(data, 0.1).Z)
     grid = jax.vmap(lambda lam: jaxlrr.solve(data, lam).objective)

@@ -1,3 +1,4 @@
+import os
 import socket
 import subprocess
 import sys
@@ -6,12 +7,15 @@ from pathlib import Path
 import pytest
 
 pytestmark = pytest.mark.slow
+ENV = os.environ | {"PYTHONPATH": str(Path(__file__).parents[2])}
 
 
 def run_together(*argument_lists, script="sharded.py"):
     path = Path(__file__).with_name(script)
     processes = [
-        subprocess.Popen([sys.executable, path, *arguments], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen(
+            [sys.executable, path, *arguments], stdout=subprocess.PIPE, text=True, env=ENV
+        )
         for arguments in argument_lists
     ]
     try:
@@ -39,3 +43,14 @@ def test_results_lie_where_the_arguments_do():
 
 def test_large_data_can_be_sharded_and_its_grid_does_not_hang():
     assert run_together(["large"], script="placement.py") == [["ok"]]
+
+
+def test_certificates_are_true_with_the_algorithms_of_a_tpu():
+    assert run_together([], script="tpu_algorithms.py") == [["ok"]]
+
+
+def test_the_check_for_accelerators_passes_on_a_cpu():
+    command = sys.executable, "-m", "experiments.benchmarks.accelerator"
+    done = subprocess.run(command, capture_output=True, text=True, env=ENV, timeout=600)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count("| right") == 5

@@ -192,3 +192,30 @@ def test_a_gradient_in_lam_alone_when_only_one_block_depends_on_it():
 
     expected = central_difference(lambda lam: loss(lam)[0], 0.4, 1.0, 1e-6)
     assert loss(0.4)[1] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_objective_has_a_gradient_whenever_the_solve_converged():
+    """The steps that certify this problem are too few for its residual to settle."""
+    rng = np.random.default_rng(0)
+    X = subspaces(d=20, each=15)[0] + (rng.random((20, 45)) < 0.15) * rng.normal(size=(20, 45))
+    X, A = X.astype(np.float32), (X[:, ::4] / np.linalg.norm(X[:, ::4], axis=0)).astype(np.float32)
+
+    def solve(A, **options):
+        return jaxlrr.solve(X.astype(A.dtype), 0.2, dictionary=A, error="l1", **options)
+
+    @jax.jit
+    def gradients(steps):
+        def losses(A):
+            sol = solve(A, max_iter=steps)
+            return (sol.objective, sol.E.sum()), sol.converged
+
+        slopes, converged = jax.jacrev(losses, has_aux=True)(A)
+        return converged, *slopes
+
+    exact = solve(A.astype(float), tol=1e-9)
+    results = [gradients(steps) for steps in range(30, 50)]
+    for converged, found, _ in results:
+        assert np.isfinite(found).all() == converged
+        if converged:
+            close(found, -np.asarray(exact.dual) @ np.asarray(exact.Z).T, 2e-3)
+    assert any(converged and np.isnan(of_E).all() for converged, _, of_E in results)
