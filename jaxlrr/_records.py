@@ -1,19 +1,29 @@
-"""Results as pytrees that ``jax.export`` can serialise."""
+"""Dataclasses that are pytrees: for the solver's own use, and for results."""
 
 import dataclasses
-from typing import TypeVar, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
 
 
+def static(*, default: Any = dataclasses.MISSING) -> Any:
+    """A field that is no array. A new value of it compiles a new program."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def structure(cls: type[T]) -> type[T]:
+    """A frozen dataclass that is a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 def record(cls: type[T]) -> type[T]:
-    """A frozen dataclass of arrays."""
-    cls = jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    """A `structure` of arrays that ``jax.export`` can serialise."""
     return jax.export.register_pytree_node_serialization(
-        cls,
+        structure(cls),
         serialized_name=f"jaxlrr.{cls.__name__}",
         serialize_auxdata=_no_static_fields,
         deserialize_auxdata=lambda _: (),

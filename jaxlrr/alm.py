@@ -23,9 +23,10 @@ from jaxlrr._linalg.svd import differentiable_svd
 from jaxlrr._models import driver, units
 from jaxlrr._models.algorithm_1 import Algorithm1, algorithm_1
 from jaxlrr._models.driver import Arguments
-from jaxlrr._models.lrr import Admm
+from jaxlrr._models.lrr import lrr_model, lrr_solution
 from jaxlrr._solution import Solution
 from jaxlrr._solver import loop
+from jaxlrr._solver.admm import Admm
 from jaxlrr._solver.problem import Problem, reduce
 from jaxlrr._tracing import varying_alike
 from jaxlrr._types import DataLike, Scalar, ScalarLike
@@ -42,7 +43,7 @@ class State:
     _stop: loop.Stop = dataclasses.field(repr=False)
     _valid: Scalar = dataclasses.field(repr=False)
     _run: loop.Run = dataclasses.field(repr=False)
-    _method: type = dataclasses.field(repr=False, metadata={"static": True})
+    _method: Any = dataclasses.field(repr=False, metadata={"static": True})
 
 
 def init(X: DataLike, lam: ScalarLike, **options: Any) -> State:
@@ -79,6 +80,10 @@ def _checked(state: State) -> State:
     return state
 
 
+def _admm(problem: Problem, stop: loop.Stop) -> Admm:
+    return Admm(lrr_model(problem), stop)
+
+
 @placed
 @jit
 def _init(arguments: Arguments) -> State:
@@ -87,7 +92,7 @@ def _init(arguments: Arguments) -> State:
     # Only at the optimum can the derivative hold the factorisation constant.
     data = data._replace(svd=differentiable_svd(data.dictionary, data.svd))
     problem, valid = driver.problem_at(arguments, data, arguments.lam)
-    method = Algorithm1 if arguments.model.run is algorithm_1 else Admm
+    method = Algorithm1 if arguments.solver.run is algorithm_1 else _admm
     first = method(problem, arguments.stop).init(units.start_from(arguments.init, data))
     run = loop.begin(first, arguments.stop)
     return varying_alike(State(problem, arguments.stop, valid, run, method))
@@ -104,5 +109,8 @@ def _step(state: State) -> loop.Run:
 @jit
 def _solution(state: State) -> Solution:
     sol = state._method(state._problem, state._stop).solution(state._run)
+    if state._method is _admm:
+        data = state._problem.data
+        sol = lrr_solution(state._problem, data.svd.Vt.T, data.B, *sol)
     sol = dataclasses.replace(sol, gap=lax.stop_gradient(sol.gap))
     return units.restored(sol, state._problem, 0, state._valid)

@@ -9,8 +9,8 @@ from typing import cast
 
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._boundary import checks
-from jaxlrr._models import latent, low_rank, sparse
-from jaxlrr._models.driver import Model
+from jaxlrr._models import low_rank, lrr
+from jaxlrr._models.driver import Solver
 from jaxlrr._solution import LatentSolution, Solution
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
@@ -32,7 +32,7 @@ def pca(X: DataLike, rank: int) -> Solution:
     if not is_traced(rank):
         checks.integer("rank", rank, 1, min(X.shape))
     return solve_checked(
-        check_arguments(X, rank, Model(low_rank.pca, 2, _NOT_CONVEX), error="frobenius", tol=0)
+        check_arguments(X, rank, Solver(low_rank.pca, 2, _NOT_CONVEX), error="frobenius", tol=0)
     )
 
 
@@ -58,7 +58,7 @@ def rpca(
     >>> E[2].round(1).tolist() == [0.0, 0.0, 8.0]
     True
     """
-    model = Model(low_rank.rpca, degree=1, has_dictionary=False)
+    model = Solver(low_rank.rpca, degree=1, has_dictionary=False)
     return solve_checked(
         check_arguments(X, lam, model, mask=mask, error=error, tol=tol, max_iter=max_iter)
     )
@@ -81,7 +81,7 @@ def lrsc(
     >>> round(float(lrsc([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0]], lam=10.0).Z.trace()))
     1
     """
-    model = Model(low_rank.lrsc, no_derivative=_NOT_CONVEX)
+    model = Solver(low_rank.lrsc, no_derivative=_NOT_CONVEX)
     return solve_checked(check_arguments(X, lam, model, error=error, tol=tol, max_iter=max_iter))
 
 
@@ -102,7 +102,7 @@ def latent_lrr(
     2.0
     """
     checked = check_arguments(
-        X, lam, Model(latent.latent_lrr), error=error, tol=tol, max_iter=max_iter
+        X, lam, Solver(lrr.latent_lrr), error=error, tol=tol, max_iter=max_iter
     )
     return cast(LatentSolution, solve_checked(checked))
 
@@ -123,9 +123,7 @@ def sparse_representation(
     >>> sparse_representation([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]], lam=10.0).Z[0].round(2).tolist()
     [0.0, 1.0, 0.0]
     """
-    checked = check_arguments(
-        X, lam, Model(sparse.sparse_representation), tol=tol, max_iter=max_iter
-    )
+    checked = check_arguments(X, lam, Solver(lrr.sparse_representation), tol=tol, max_iter=max_iter)
     instead = "Use jaxlrr.solve, which is linear in the number of samples, or raise max_entries."
     checks.dense_size("Z", (checked.X.shape[1],) * 2, max_entries, instead)
     return solve_checked(checked)

@@ -19,7 +19,7 @@ from jaxlrr._boundary import checks
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, root
 from jaxlrr._linalg.decompositions import eigh
-from jaxlrr._solver.norms import shrink_entries
+from jaxlrr._solver.terms import shrink_entries
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import AffinityLike, Numbers, Scalar, ScalarLike
 

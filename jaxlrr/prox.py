@@ -14,7 +14,7 @@ from jaxlrr._compile import jit
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import finite, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
-from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr._tracing import nan_unless, precise
 from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
 

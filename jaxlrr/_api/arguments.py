@@ -12,25 +12,25 @@ from jaxlrr._fitted.features import FEATURES, LINEAR
 from jaxlrr._models import driver
 from jaxlrr._models.affine import Row
 from jaxlrr._models.algorithm_1 import algorithm_1
-from jaxlrr._models.driver import Arguments, Model
+from jaxlrr._models.driver import Arguments, Solver
 from jaxlrr._models.lrr import lrr
 from jaxlrr._solution import AffineSolution, DenseSolution, RobustSolution, Solution
+from jaxlrr._solver.custom import Customs
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.norms import ERROR_NORMS
-from jaxlrr._solver.terms import Terms
+from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
 from jaxlrr.penalties import groups
 
 _METHODS = {
-    "admm": Model(lrr),
-    "inexact_alm": Model(
+    "admm": Solver(lrr),
+    "inexact_alm": Solver(
         algorithm_1,
         no_derivative="method='inexact_alm' has no derivative, because its early stop is no "
         "optimum: use method='admm'",
     ),
 }
-_NOT_CONVEX = Model(
+_NOT_CONVEX = Solver(
     lrr,
     no_derivative="with rank=, the result is no certified optimum and has no implicit derivative: "
     "differentiate through the steps of jaxlrr.alm",
@@ -49,7 +49,7 @@ _CLASHES = {
 def check_arguments(
     X: DataLike,
     lam: Numbers,
-    model: Model | None = None,
+    solver: Solver | None = None,
     path: bool = False,
     /,
     *,
@@ -65,21 +65,21 @@ def check_arguments(
     max_iter: Any = None,
     init: Solution | None = None,
 ) -> Arguments:
-    """The options of `jaxlrr.solve`, checked and with their defaults, for ``model`` or for LRR."""
-    if model is None:
+    """The options of `jaxlrr.solve`, checked and with their defaults, for ``solver`` or for LRR."""
+    if solver is None:
         X, mask, sizes = views.stacked(X, mask)
         dictionary = views.stacked(dictionary, name="dictionary").X
         if sizes and len(sizes) > 1 and error == "l21":
             error = groups(sizes)
-    X, A, low, missing = _checked_data(X, dictionary, mask, model)
+    X, A, low, missing = _checked_data(X, dictionary, mask, solver)
     (d, n), m = X.shape, (X if A is None else A).shape[1]
     lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
     papers = checks.option("method", method, _METHODS) == "inexact_alm"
-    own_error = model is None and isinstance(error, Penalty)
+    own_error = solver is None and isinstance(error, Penalty)
     # A caller's error is treated as l1 is, wherever only its kind matters.
     g = ERROR_NORMS["l1" if own_error else checks.option("error", error, ERROR_NORMS)]
     directions = min(d + checks.boolean("affine", affine), m, n)
-    terms = Terms(
+    terms = Customs(
         checked_penalties(penalty, (m, n), X.dtype),
         checked_term("error", error, (d, n), X.dtype) if own_error else None,
         None if rank is None else checked_term("rank", rank, (directions,), X.dtype),
@@ -102,14 +102,14 @@ def check_arguments(
         single, double = (1e-5, 1e-8) if papers else (1e-4, 1e-6)
         tol = double if X.dtype == np.float64 else single
     if max_iter is None:
-        quick = papers or (model is None and error != "l1" and not any(extras.values()))
+        quick = papers or (solver is None and error != "l1" and not any(extras.values()))
         max_iter = 1_000 if quick else 5_000 if terms.penalties else 20_000
     if not is_traced(max_iter):
         max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
     stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
-    model = model or (_METHODS[method] if rank is None else _NOT_CONVEX)
+    solver = solver or (_METHODS[method] if rank is None else _NOT_CONVEX)
     row = Row(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
-    return Arguments(X, A, low, lam, noise, init, stop, model, g, missing, terms, row)
+    return Arguments(X, A, low, lam, noise, init, stop, solver, g, missing, terms, row)
 
 
 def feature_kinds(
@@ -147,10 +147,10 @@ solve_checked = padded(driver.solve)
 
 
 def _checked_data(
-    X: DataLike, dictionary: DictionaryLike | None, mask: Numbers | None, model: Model | None
+    X: DataLike, dictionary: DictionaryLike | None, mask: Numbers | None, solver: Solver | None
 ) -> tuple[Any, ...]:
     """The data and any dictionary in one dtype, what that cast lost, and where the gaps are."""
-    if model is None or not model.has_dictionary:
+    if solver is None or not solver.has_dictionary:
         (given, missing), advice = masks.without_gaps(X, mask), masks.ADVICE
     else:
         given, missing, advice = as_array("X", X), None, ""

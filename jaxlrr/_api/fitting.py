@@ -17,7 +17,7 @@ from jaxlrr._fitted.model import FittedModel, model_of_passes, model_of_solution
 from jaxlrr._fitted.preprocessing import Preprocessing
 from jaxlrr._solution import Solution, Status
 from jaxlrr._solver import variational
-from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr._tracing import constant
 from jaxlrr._types import Scalar, ScalarLike
 

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxlrr._boundary.containers import as_array
-from jaxlrr._solver.terms import Fault, Term, probe
+from jaxlrr._solver.custom import Custom, Fault, probe
 from jaxlrr._tracing import is_traced, precise
 
 #: The solver holds some thirty copies of a penalised ``Z``: 6 GB in float32 at this size.
@@ -99,7 +99,7 @@ Penalties: TypeAlias = Penalty | _Sum | Sequence["Penalties"]
 
 def checked_penalties(
     penalty: Penalties | None, shape: tuple[int, int], dtype: DTypeLike
-) -> tuple[Term, ...]:
+) -> tuple[Custom, ...]:
     """The terms of ``penalty``, for a ``Z`` of this shape."""
     parts = [] if penalty is None else _listed(penalty)
     if parts and shape[0] * max(shape) > MAX_ENTRIES:
@@ -110,7 +110,7 @@ def checked_penalties(
     return tuple(checked_term("penalty", part, shape, dtype) for part in parts)
 
 
-def checked_term(role: str, penalty: object, shape: tuple[int, ...], dtype: DTypeLike) -> Term:
+def checked_term(role: str, penalty: object, shape: tuple[int, ...], dtype: DTypeLike) -> Custom:
     """The term that ``penalty`` makes as the argument ``role``, on an unknown of this shape."""
     if not isinstance(penalty, Penalty):
         raise TypeError(f"{role} must be one Penalty, but got {penalty!r}")

@@ -7,12 +7,12 @@ from jaxlrr._api.penalty import Penalties, Penalty
 from jaxlrr._boundary import checks, padded
 from jaxlrr._compile import jit
 from jaxlrr._models.closed_forms import pseudoinverse, useful_range
-from jaxlrr._models.driver import Model
+from jaxlrr._models.driver import Solver
 from jaxlrr._solution import Solution
 from jaxlrr._solver.problem import factorise, reduce
 from jaxlrr._types import Data, DataLike, DictionaryLike, Numbers, Scalar, ScalarLike
 
-_CLEAN = Model(lambda problem, init, stop: pseudoinverse(problem.data.at_numerical_rank()))
+_CLEAN = Solver(lambda problem, init, stop: pseudoinverse(problem.data.at_numerical_rank()))
 
 
 def solve(

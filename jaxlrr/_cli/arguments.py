@@ -7,7 +7,7 @@ from typing import NoReturn
 
 import jaxlrr
 from jaxlrr._fitted.features import FEATURES
-from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr.io._budget import MAX_BYTES
 
 _YES_OR_NO = argparse.BooleanOptionalAction

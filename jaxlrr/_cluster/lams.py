@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlrr._linalg.basics import divide, norm
 from jaxlrr._linalg.svd import SVD
-from jaxlrr._solver.norms import ErrorNorm
+from jaxlrr._solver.terms import ErrorNorm
 from jaxlrr._types import PerSample, Scalar
 
 

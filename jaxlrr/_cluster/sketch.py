@@ -28,13 +28,13 @@ from jaxlrr._linalg.basics import directions, divide, finite, lengths, norm, wit
 from jaxlrr._linalg.decompositions import gram_eigh, qr
 from jaxlrr._linalg.svd import SVD, plain_svd
 from jaxlrr._models import driver
-from jaxlrr._models.columnwise import Compressed
+from jaxlrr._models.columnwise import compressed_lrr
 from jaxlrr._models.driver import Arguments
-from jaxlrr._models.lrr import splitting_for
+from jaxlrr._models.lrr import lrr_model
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._solver.problem import Problem, Reduction
+from jaxlrr._solver.terms import ERROR_NORMS, ErrorNorm
 from jaxlrr._types import Scalar
 
 # A candidate costs the square of the number of directions, and the weak ones are left as error.
@@ -184,17 +184,15 @@ def trial(
         one = jnp.ones_like(lam)
         noise = None if sample.noise is None else sample.noise * sample.share**0.5 / sketch.unit
         data = Reduction(sketch.X, None, svd, one, one, jnp.array(True))
-        splitting = splitting_for(Problem(data, lam, noise, error))
         loosely = Stop(1e-2 * one, jnp.int32(300))
-        (W,), E, _ = admm.minimise(splitting, splitting.start(None), loosely)[0]
+        (W,), E, _ = admm.Admm(lrr_model(Problem(data, lam, noise, error)), loosely).run()[0]
         Q = gram_eigh(W)[1]
     else:
         # A few steps of the solver, `admm`, in the coordinates of the SVD, where Z = V W.
-        columnwise = Compressed.of(svd.s[:, None] * svd.Vt, sketch.rest, svd.s, lam, error)
-        T, mu, ridge, _ = columnwise.start(None)
-        iterate = admm.plain_steps(columnwise, T, mu, ridge, _STEPS)
-        (W,), Q = iterate.second, iterate.vectors
-        E = columnwise.misfit(W)
+        model, constraint = compressed_lrr(svd.s[:, None] * svd.Vt, sketch.rest, svd.s, lam, error)
+        iterate = admm.plain_steps(model, constraint.start(None), _STEPS)
+        (W,), (Q,) = iterate.second, iterate.vectors
+        E = constraint.misfit(W)
 
     sizes = jnp.hypot(norm(sketch.X, 0), sketch.rest)
     inliers = sample.kept & (sizes > 0)

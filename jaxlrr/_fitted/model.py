@@ -33,8 +33,8 @@ from jaxlrr._models.units import times_power
 from jaxlrr._records import record
 from jaxlrr._solution import AffineSolution, DenseSolution, Solution, Status
 from jaxlrr._solver import variational
-from jaxlrr._solver.norms import ErrorNorm
 from jaxlrr._solver.ridges import Structure, smooth_ridges
+from jaxlrr._solver.terms import ErrorNorm
 from jaxlrr._types import DataLike, Scalar
 
 NewSamples = Annotated[Array, "_ q"]

@@ -44,6 +44,7 @@ def _down_columns(each: Callable[[Array], Array], M: Array, largest: bool = Fals
 
 def norm(M: Array, axis: int | None = None) -> Array:
     """The Euclidean norm, with a zero derivative at zero."""
+    M = jnp.abs(M) if jnp.iscomplexobj(M) else M
     return root(_down_columns(jnp.square, M) if axis == 0 else jnp.sum(M * M, axis))
 
 
@@ -158,7 +159,7 @@ def split(U: Array, M: Array) -> tuple[Array, Array]:
 def is_rounding(part: Data, whole: Data) -> PerSample:
     """Whether each column of ``part`` is no more than what projecting ``whole`` rounds off."""
     floor = eps(whole) * (24 if whole.dtype == jnp.float32 else 1024)
-    return lengths(part) <= floor * lengths(whole)
+    return lengths(part) < floor * lengths(whole)
 
 
 def compressed(U: Array, M: Array) -> Array:
@@ -173,6 +174,12 @@ def scattered(rows: Array, width: int) -> Array:
     for _ in range(3):
         bits = (bits ^ (bits >> 15)) * jnp.uint32(2654435761)
     return bits.astype(jnp.float32) / 2.0**32 - 0.5
+
+
+def scattered_like(M: Array) -> Array:
+    """`scattered` numbers between -1/2 and 1/2, in the shape and the dtype of ``M``."""
+    rows = len(M) if M.ndim else 1
+    return scattered(jnp.arange(rows), M.size // rows).astype(M.dtype).reshape(M.shape)
 
 
 def with_height(M: Array, height: int) -> Array:

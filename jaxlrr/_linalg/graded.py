@@ -9,7 +9,6 @@ from divided differences. So an older basis serves too, and costs products alone
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import divide, eps, root, wide
 from jaxlrr._linalg.decompositions import eigh, gram_eigh
 from jaxlrr._tracing import while_loop
@@ -18,10 +17,8 @@ from jaxlrr._tracing import while_loop
 _MARGIN = 1000
 
 
-def threshold(M: Array, t: Array, Q: Array | None, differentiable: bool) -> tuple[Array, Array]:
+def threshold(M: Array, t: Array, Q: Array | None) -> tuple[Array, Array]:
     """Shrink the singular values by ``t``, in the basis ``Q`` if given. Also give the basis."""
-    if differentiable:
-        return matrix_functions.threshold(M, t, matrix_functions.exact_decomposition)
     Q = _singular_vectors(*lax.stop_gradient((M, t))) if Q is None else Q
     return _threshold_near(M, t, Q), Q
 

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._linalg.basics import divide, peak
-from jaxlrr._linalg.matrix_functions import exact_decomposition, singular_values, threshold
+from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
 from jaxlrr._models.projection import Projection
 from jaxlrr._solution import Report, Solution
-from jaxlrr._solver.certificate import relative_gap
+from jaxlrr._solver.certificate import lower_bound, relative_gap
 from jaxlrr._solver.loop import Run, Stop, repeat, status_of
+from jaxlrr._solver.model import Model
 from jaxlrr._solver.problem import Point, Problem
+from jaxlrr._solver.terms import Norm, Nuclear
 from jaxlrr._types import Data, Scalar
 
 _MU, _MU_MAX, _RHO = 1e-6, 1e6, 1.1  # As printed.
@@ -64,16 +66,16 @@ class Algorithm1:
 
     def solution(self, run: Run) -> Solution:
         """The iterate's ``Z``, the error that it leaves, and the gap between it and the optimum."""
-        data, lam, g = self.problem.data, self.problem.lam, self.problem.error
-        splitting, W = Projection(self.problem), run.state.Z * (self.a / self.x)
-        E, Y = splitting.misfit((W,)), splitting.stacked(g.feasible(run.state.Y1 * self.a, lam))
-        Y /= splitting.dual_excess(Y)
-        objective = singular_values(W).sum() + lam * g.value(E)
-        radius = g.dual_radius(data.X, lam, objective)
-        rounding = splitting.cost_of(jnp.zeros_like(lam), W, objective, radius)
-        gap = relative_gap(objective, splitting.dual_objective(Y)) + divide(rounding, objective)
+        data, error = self.problem.data, Norm(self.problem.error, self.problem.lam)
+        constraint, W = Projection(self.problem, error), run.state.Z * (self.a / self.x)
+        E, Y = constraint.misfit((W,)), run.state.Y1 * self.a
+        dual = constraint.dual_at(constraint.with_coordinates(Y / error.excess(Y)))
+        lower, excess = lower_bound(Model((Nuclear(), error), constraint), dual)
+        objective = Nuclear().value(W) + error.value(E)
+        rounding = constraint.cost_of_rounding(objective, error.dual_radius(data.X, objective), W)
+        gap = relative_gap(objective, lower) + divide(rounding, objective)
         report = Report(objective, gap, run.steps, status_of(run.estimate, self.stop.tol))
-        return Solution(data.svd.Vt.T, W, data.B, E, Y[: len(E)], *report)
+        return Solution(data.svd.Vt.T, W, data.B, E, dual.Y / excess, *report)
 
 
 def algorithm_1(problem: Problem, init: Point | None, stop: Stop) -> Solution:

@@ -16,11 +16,12 @@ from jaxlrr._models import passes, restricted, units
 from jaxlrr._models.affine import Row, with_row
 from jaxlrr._models.completion import completed
 from jaxlrr._models.lrr import lrr
+from jaxlrr._records import static, structure
 from jaxlrr._solution import Solution
+from jaxlrr._solver.custom import Customs
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.norms import ERROR_NORMS, ErrorNorm
 from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
-from jaxlrr._solver.terms import Terms
+from jaxlrr._solver.terms import ERROR_NORMS, ErrorNorm, Norm
 from jaxlrr._tracing import is_traced, lanes_in_turn, no_derivative, only_if, varying_alike
 from jaxlrr._types import Data, Dictionary, Scalar
 
@@ -31,8 +32,8 @@ _LONG, _SAMPLES_PER_FEATURE = 8192, 8
 _LARGE = 600
 
 
-class Model(NamedTuple):
-    """A solver, and what must be known to run it."""
+class Solver(NamedTuple):
+    """A function that solves a problem, and what must be known to run it."""
 
     run: Callable[[Problem, Point | None, Stop], Solution]
     degree: int = 0  # The objective's unit is that of Z, times this power of that of X.
@@ -40,8 +41,7 @@ class Model(NamedTuple):
     has_dictionary: bool = True  # Be it only X itself.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@structure
 class Arguments:
     """A caller's checked arguments. A vector of ``lam`` asks for a path."""
 
@@ -52,10 +52,10 @@ class Arguments:
     noise: Scalar | None
     init: Solution | None
     stop: Stop
-    model: Model = dataclasses.field(metadata={"static": True})
-    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    solver: Solver = static()
+    error: ErrorNorm = static()
     missing: Data | None  # The entries that were not observed. X is zero there.
-    terms: Terms
+    terms: Customs
     affine: Row | None
 
 
@@ -104,7 +104,7 @@ def solve_prepared(
 def _is_plain(arguments: Arguments) -> bool:
     """Whether this is LRR with l21 errors and ``A = X``, from a cold start. It has shortcuts."""
     extras = arguments.A, arguments.noise, arguments.affine, arguments.init, *arguments.terms.each
-    is_lrr = arguments.model.run is lrr and not arguments.model.no_derivative
+    is_lrr = arguments.solver.run is lrr and not arguments.solver.no_derivative
     return is_lrr and arguments.error is ERROR_NORMS["l21"] and all(x is None for x in extras)
 
 
@@ -172,12 +172,12 @@ def prepared(arguments: Arguments) -> Arguments:
 def factorised(arguments: Arguments) -> Factorisation:
     """The factorisation that serves every ``lam``."""
     given = arguments.X, arguments.A, arguments.stop.tol, arguments.low
-    return factorise(*given, plain=not arguments.model.has_dictionary)
+    return factorise(*given, plain=not arguments.solver.has_dictionary)
 
 
 def without_gaps(arguments: Arguments) -> Arguments:
     """A dictionary can have no gaps, so data that is its own is completed first."""
-    if arguments.missing is None or arguments.A is not None or not arguments.model.has_dictionary:
+    if arguments.missing is None or arguments.A is not None or not arguments.solver.has_dictionary:
         return arguments
     return dataclasses.replace(arguments, X=completed(arguments.X, arguments.missing), missing=None)
 
@@ -193,7 +193,7 @@ def _along_path(arguments: Arguments, factors: Factorisation) -> Solution:
     data, lams = reduce(arguments.X, arguments.A, factors), arguments.lam
     start = units.start_from(arguments.init, data)
     # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
-    if arguments.model.no_derivative or arguments.terms.penalties:
+    if arguments.solver.no_derivative or arguments.terms.penalties:
         return lax.map(lambda lam: _run(arguments, data, lam, start)[0], lams)
 
     def advance(carry: tuple[Point, Point], values: tuple) -> tuple[tuple, Solution]:
@@ -214,12 +214,12 @@ def _run(
     arguments: Arguments, data: Reduction, lam: Scalar, start: Point | None
 ) -> tuple[Solution, Point]:
     """The solution in the caller's units, and in the problem's as a later start."""
-    model = arguments.model
+    solver = arguments.solver
     problem, valid = problem_at(arguments, data, lam)
-    run = no_derivative(model.run, model.no_derivative) if model.no_derivative else model.run
+    run = no_derivative(solver.run, solver.no_derivative) if solver.no_derivative else solver.run
     sol = run(problem, start, arguments.stop.only_if(valid))
     point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
-    return units.restored(sol, problem, model.degree, valid), point
+    return units.restored(sol, problem, solver.degree, valid), point
 
 
 def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Problem, Scalar]:
@@ -230,7 +230,7 @@ def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Prob
         noise /= data.data_unit
     for term in arguments.terms.each:
         valid &= term.fault == 0
-    degree = arguments.error.degree - arguments.model.degree
+    degree = arguments.error.degree - arguments.solver.degree
     lam = units.times_power(lam, data.data_unit, degree) / data.Z_unit
     data = data.at_numerical_rank(_cut_is_free(arguments, data, lam))
     terms = arguments.terms.in_units(data.Z_unit, data.data_unit)
@@ -243,5 +243,5 @@ def _cut_is_free(arguments: Arguments, data: Reduction, lam: Scalar) -> Scalar:
     X, s, g = lax.stop_gradient(data.X), data.svd.s, arguments.error
     # A direction costs 1 if it is represented, or else its error.
     objective = jnp.minimum(1, lam * s**g.degree).sum()
-    cost = g.dual_radius(X, lam, objective) * norm(s * data.svd.doubtful)
+    cost = Norm(g, lam).dual_radius(X, objective) * norm(s * data.svd.doubtful)
     return cost <= arguments.stop.tol / 4 * objective

@@ -5,85 +5,82 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg import graded
-from jaxlrr._linalg.basics import divide, eps, norm, spectral_excess, wide
+from jaxlrr._linalg.basics import divide, eps, norm, wide
 from jaxlrr._linalg.matrix_functions import exact_decomposition
+from jaxlrr._linalg.svd import SVD
 from jaxlrr._models.closed_forms import pseudoinverse
+from jaxlrr._models.data_constraint import DataConstraint
+from jaxlrr._models.lrr import accurate_nuclear
 from jaxlrr._solution import Report, RobustSolution, Solution, Status
-from jaxlrr._solver import admm
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop, repeat, status_of
-from jaxlrr._solver.norms import nuclear_bound, shrink_nuclear
+from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Model, Start
 from jaxlrr._solver.problem import Point, Problem, factorise, reduce
-from jaxlrr._solver.splitting import Fit, Iterate, Splitting, Start
+from jaxlrr._solver.terms import Norm, Nuclear
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
-# Steps that reuse one decomposition. After more, its vectors are too stale to help.
-_SWEEPS = 5
+
+def rpca_model(problem: Problem) -> Model:
+    """``min ||D||_* + lam g(E)`` subject to ``X = D + E``."""
+    error = Norm(problem.error, problem.lam, problem.missing)
+    # After more than five steps, the singular vectors are too stale to help.
+    return Model((accurate_nuclear(problem), error), Sum(problem, error), reusing_steps=5)
 
 
-class _RobustPCA(Splitting):
-    """One block, ``D``."""
+class Sum(DataConstraint):
+    """``X = D + E``. The one block is ``D``, since the step solves for the error too."""
 
-    has_many_scales = True  # With any error: unlike Z, D has the singular values of the data.
+    def explained(self, svd: SVD, A: Dictionary, unknowns: Blocks) -> Data:
+        """There is no dictionary."""
+        return jnp.zeros_like(A)
 
     def start(self, point: Point | None) -> Start:
         """From ``D = X``. If its multiplier ``U V^T`` is feasible, that is the optimum."""
-        Y = (self.U * (self.s > 0)) @ self.Vt
-        Y *= jnp.max(self.error.excess(Y, self.lam)) <= 1
+        Y = (self.U * (self.s.T > 0)) @ self.Vt
+        Y *= jnp.max(self.error.excess(Y)) <= 1
         # The objective at either extreme is <Y, X>, which gives the size of Y beside that of X.
-        objective = jnp.minimum(self.s.sum(), self.lam * self.error.value(self.X))
+        objective = jnp.minimum(self.s.sum(), self.error.value(self.X))
         mu = jnp.where(objective > 0, divide(8 * objective, jnp.sum(self.X**2)), 1)
         memory = 5 if Y.dtype == jnp.float64 else 0  # It pays only at tight tolerances.
-        return Start((self.X - Y / mu,), mu[None], memory=memory)
+        # Unlike Z, D has the singular values of the data, so a few of them dominate its size.
+        return Start((self.X - Y / mu,), mu[None], memory=memory, mu_rule="changes")
 
-    def inner_steps(self, T: Blocks, mu: Array, last: Iterate) -> Blocks:
-        return admm.steps_in_basis(self, T, mu, last, _SWEEPS)
+    def first_step(self, T: Blocks, mu: Array, warm_start: None) -> FirstStep:
+        D = self.X - self.error.prox(self.X - T[0], 1 / mu[0])[0]
+        return FirstStep((D,), mu[0] * (D - T[0]))
 
-    def fit(self, T: Blocks, mu: Array, ridge: None) -> Fit:
-        D = self.X - self.error.prox(self.X - T[0], self.lam / mu[0])
-        return Fit((D,), mu[0] * (D - T[0]))
-
-    def shrink(self, M: Blocks, mu: Array, Q: Array | None = None) -> tuple[Blocks, Array]:
-        D, Q = graded.threshold(M[0], 1 / mu[0], Q, differentiable=self.shift is not None)
-        return (D,), Q
-
-    def candidates(self, iterate: Iterate) -> list[Blocks]:
+    def candidates(self, iterate: Iterate) -> list[Candidate]:
         """The data and the thresholded iterate, because ``Z`` needs the exact rank of ``D``.
 
         The data is within a loose gap even if it has errors, so it serves only when none is found.
         """
         first = jnp.where(jnp.all(iterate.first.blocks[0] == self.X), self.X, iterate.second[0])
-        return [(D, self.X - D) for D in (first, iterate.second[0])]
+        return [Candidate((D, self.X - D)) for D in (first, iterate.second[0])]
 
-    def regulariser(self, unknowns: Blocks, iterate: Iterate) -> Scalar:
-        return nuclear_bound(unknowns[0], iterate.vectors)
-
-    def dual_point(self, iterate: Iterate) -> Data:
-        """Project on the dual's two constraints in turn.
+    def dual(self, iterate: Iterate) -> Dual:
+        """Project on the dual's two constraints in turn. What a norm's prox removes is feasible.
 
         The multiplier meets the spectral bound long after ``D`` is right, and shrinking all of it
         by the excess would cost far more of the dual objective.
         """
-        Y = iterate.first.Y - shrink_nuclear(iterate.first.Y, jnp.ones_like(self.lam))[0]
-        if self.error.degree == 1:
-            return Y - self.error.prox(Y, self.lam)
-        return Y if self.missing is None else Y * ~self.missing
-
-    def dual_excess(self, Y: Data) -> Scalar:
-        return spectral_excess(Y)
+        Y, one, missing = iterate.first.multiplier, jnp.ones_like(self.lam), self.problem.missing
+        Y -= Nuclear().prox(Y, one)[0]
+        if self.problem.error.degree == 1:
+            Y -= self.error.prox(Y, one)[0]
+        elif missing is not None:
+            Y *= ~missing
+        return Dual(Y, (Y, Y), jnp.sum(self.X * Y))
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """No factorisation enters the bounds, so only the rounding of ``X`` itself counts."""
-        radius = self.dual_radius(iterate, objective)
+        radius = self.error.dual_radius(self.X, objective)
         return eps(self.X) * norm(self.X) * jnp.minimum(radius, len(self.s) ** 0.5)
 
-    def outcome(self, iterate: Iterate) -> Point:
-        return Point(iterate.first.blocks, self.X - iterate.first.blocks[0], iterate.first.Y)
+    def solution(self, blocks: Blocks, Y: Data) -> Point:
+        return Point(blocks[:1], self.X - blocks[0], Y)
 
-    def explained(self, A: Dictionary, unknowns: Blocks) -> Data:
-        """This model has no dictionary."""
-        return jnp.zeros_like(A)
+    def first_solution(self, iterate: Iterate) -> Point:
+        return self.solution(iterate.first.blocks, iterate.first.multiplier)
 
 
 def _row_space(D: Data) -> Solution:
@@ -95,8 +92,8 @@ def _row_space(D: Data) -> Solution:
 
 
 def rpca(problem: Problem, init: Point | None, stop: Stop) -> RobustSolution:
-    """Minimise ``||D||_* + lam g(E)`` subject to ``X = D + E``."""
-    ((D,), E, Y), report = optimum(_RobustPCA, problem, init, stop)
+    """Solve `rpca_model`."""
+    ((D,), E, Y), report = optimum(rpca_model, problem, init, stop)
     clean = _row_space(D)
     return RobustSolution(clean.V, clean.W, clean.AV, E, Y, *report)
 
@@ -131,7 +128,7 @@ def lrsc(problem: Problem, init: Point | None, stop: Stop) -> Solution:
     run = repeat(step, (zero, zero, zero, mu), stop)
     D, _, Y, _ = run.state
     clean = _row_space(D)
-    objective = clean.objective + lam * problem.error.value(X - D)
+    objective = clean.objective + Norm(problem.error, lam).value(X - D)
     report = Report(
         objective, jnp.full_like(lam, jnp.inf), run.steps, status_of(run.error, stop.tol)
     )

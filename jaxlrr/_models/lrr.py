@@ -1,76 +1,93 @@
-"""Low-rank representation: the choice of its splitting, and the default method on that."""
+"""Low-rank representation and its relatives, each as a list of terms and a constraint."""
+
+import dataclasses
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxlrr._models.any_error import Affine, AnyError
 from jaxlrr._models.columnwise import Columnwise
-from jaxlrr._models.penalised import Penalised
-from jaxlrr._models.projection import Projection
-from jaxlrr._solution import DenseSolution, Report, Solution
-from jaxlrr._solver import admm
-from jaxlrr._solver.certificate import certify
-from jaxlrr._solver.implicit import differentiable_basis, optimum
-from jaxlrr._solver.loop import Run, Stop
+from jaxlrr._models.copies import Copies
+from jaxlrr._models.data_constraint import differentiable_basis
+from jaxlrr._models.projection import Projection, TwoSided
+from jaxlrr._solution import DenseSolution, LatentSolution, Report, Solution, SparseSolution
+from jaxlrr._solver.custom import ExceptLastRow, OfSingularValues
+from jaxlrr._solver.implicit import optimum
+from jaxlrr._solver.loop import Stop
+from jaxlrr._solver.model import Model
 from jaxlrr._solver.problem import Point, Problem
-from jaxlrr._solver.splitting import Splitting
-from jaxlrr._types import ColumnBasis, Data, RowBasis, Scalar
+from jaxlrr._solver.terms import Ball, Norm, Nuclear, OffDiagonalL1, Term
+from jaxlrr._types import ColumnBasis, RowBasis
 
 
-def splitting_for(problem: Problem, shift: Data | None = None) -> Splitting:
-    """The fast splitting wherever it applies, wrapped in that for penalties if there are any."""
-    plain: type[Splitting] = Columnwise
-    if problem.centre is not None:
-        plain = Affine
-    elif problem.terms.error:
-        plain = AnyError
-    elif problem.error.entrywise or problem.noise is not None or problem.missing is not None:
-        plain = Projection
-    if problem.terms.penalties:
-        return Penalised(problem, shift, plain(problem, shift))
-    return plain(problem, shift)
+def lrr_model(problem: Problem) -> Model:
+    """``min ||Z||_* + lam g(E)`` subject to ``X = A Z + E``, with all the options of `solve`."""
+    penalties, own_error, own_rank = problem.terms
+    error: Term = Norm(problem.error, problem.lam, problem.missing)
+    if own_error:
+        error = dataclasses.replace(own_error, weight=problem.lam)
+    if problem.centre is not None:  # Z is affine, so it must represent a constant row exactly.
+        error = ExceptLastRow(error)
+    noise = () if problem.noise is None else (Ball(problem.noise),)
+
+    constraint: Columnwise | Projection
+    if isinstance(error, Norm) and not error.is_flat and not noise:
+        constraint = Columnwise(problem, error)
+    else:
+        constraint = Projection(problem, error)
+    if penalties:
+        nuclear = accurate_nuclear(problem)
+        terms = nuclear, *penalties, error, *noise
+        # After more than six steps, the singular vectors are too stale to help.
+        return Model(terms, Copies(constraint, nuclear, penalties), reusing_steps=6)
+    directions = min(len(problem.data.svd.s), problem.data.X.shape[1])
+    rank = OfSingularValues(own_rank, directions) if own_rank else Nuclear()
+    return Model((rank, error, *noise), constraint)
+
+
+def latent_model(problem: Problem) -> Model:
+    """``min ||Z||_* + ||L||_* + lam g(E)`` subject to ``X = X Z + L X + E`` (section VI-C)."""
+    error = Norm(problem.error, problem.lam)
+    return Model((Nuclear(), Nuclear(), error), TwoSided(problem, error))
+
+
+def sparse_model(problem: Problem) -> Model:
+    """``min ||Z||_1 + lam g(E)`` subject to ``X = X Z + E`` and ``diag(Z) = 0`` (section VI-B)."""
+    sparsity, error = OffDiagonalL1(), Norm(problem.error, problem.lam)
+    return Model((sparsity, error), Copies(Columnwise(problem, error), sparsity))
+
+
+def accurate_nuclear(problem: Problem) -> Nuclear:
+    """The nuclear norm of an unknown whose singular values may be far above the threshold."""
+    return Nuclear(decomposition="graded" if problem.shift is None else "exact")
 
 
 def lrr(problem: Problem, init: Point | None, stop: Stop) -> Solution:
-    """Minimise ``||Z||_* + lam g(E)`` subject to ``X = A Z + E``, with the problem's terms."""
-    (point, report), data = optimum(splitting_for, problem, init, stop), problem.data
+    """Solve `lrr_model`."""
+    (point, report), data = optimum(lrr_model, problem, init, stop), problem.data
     V, B = differentiable_basis(data.dictionary, data.svd.Vt.T, data.B, point.Y)
-    return _solution(problem, V, B, point, report)
+    return lrr_solution(problem, V, B, point, report)
 
 
-class Admm:
-    """The steps of `lrr`, one at a time."""
-
-    def __init__(self, problem: Problem, stop: Stop) -> None:
-        self.problem, self.stop, self.splitting = problem, stop, splitting_for(problem)
-
-    def init(self, start: Point | None) -> admm.State:
-        return admm.init(self.splitting, self.splitting.start(start))
-
-    def step(self, state: admm.State) -> tuple[admm.State, Scalar]:
-        return admm.step(self.splitting, self.stop, state)
-
-    def measure(self, state: admm.State, movement: Scalar) -> tuple[admm.State, Scalar]:
-        return admm.measure(self.splitting, self.stop, jnp.inf, state, movement)
-
-    def solution(self, run: Run) -> Solution:
-        """Certify the last iterate. Before the first step, that is the one at the start."""
-        splitting, state, data = self.splitting, run.state, self.problem.data
-        iterate = lax.cond(
-            run.steps == 0, lambda: admm.at_start(splitting, state), lambda: state.iterate
-        )
-        certificate, error = certify(splitting, iterate, self.stop.tol)
-        error = error if splitting.is_convex else run.estimate
-        run = run._replace(state=state._replace(iterate=iterate, certificate=certificate))
-        point, report = admm.result(splitting, self.stop, run._replace(error=error))
-        return _solution(self.problem, data.svd.Vt.T, data.B, point, report)
-
-
-def _solution(
+def lrr_solution(
     problem: Problem, V: RowBasis, B: ColumnBasis, point: Point, report: Report
 ) -> Solution:
+    """The `Solution` at a point of `lrr_model`, for the dictionary ``B V^T``."""
     (W,), E, Y = point
     if problem.terms.penalties:  # Then W is all of Z.
         identity = jnp.eye(len(W), dtype=W.dtype)
         return DenseSolution(identity, W, problem.data.dictionary, E, Y, *report)
     return Solution(V, W, B, E, Y, *report)
+
+
+def latent_lrr(problem: Problem, init: Point | None, stop: Stop) -> LatentSolution:
+    """Solve `latent_model`."""
+    ((W, K), E, Y), report = optimum(latent_model, problem, init, stop)
+    X, (U, s, Vt, *_) = problem.data.X, problem.data.svd
+    V, B = differentiable_basis(X, Vt.T, U * s, Y)
+    U, _ = differentiable_basis(X.T, U, Vt.T * s, Y.T)
+    return LatentSolution(V, W, B, E, Y, *report, K=K, U=U, _X=X)
+
+
+def sparse_representation(problem: Problem, init: Point | None, stop: Stop) -> SparseSolution:
+    """Solve `sparse_model`."""
+    ((Z,), E, Y), report = optimum(sparse_model, problem, init, stop)
+    return SparseSolution(jnp.eye(len(Z), dtype=Z.dtype), Z, problem.data.X, E, Y, *report)

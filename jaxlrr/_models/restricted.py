@@ -29,11 +29,12 @@ from jaxlrr._linalg.basics import (
 )
 from jaxlrr._linalg.decompositions import cholesky, eigh, qr
 from jaxlrr._linalg.products import gram
-from jaxlrr._models.columnwise import MU, Compressed
+from jaxlrr._models.columnwise import MU, compressed_lrr
 from jaxlrr._solution import Solution
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.norms import ERROR_NORMS
+from jaxlrr._solver.model import Start
+from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr._tracing import only_if, varying_alike, while_loop
 from jaxlrr._types import Data, Dictionary, PerSample, Scalar
 
@@ -107,20 +108,20 @@ def _improved(
     s = jnp.sqrt(jnp.where(values > 8 * eps(R) * values[-1], values, 0))
     V, C = state.V @ R, (image @ divide(R, s)).T
     rest = jnp.sqrt(jnp.maximum(squares - norm(C, 0) ** 2, 8 * eps(C) * squares))
-    splitting = Compressed.of(C, rest, s, lam, ERROR_NORMS["l21"])
-    mu = jnp.full(1, MU, C.dtype)
-    iterate = admm.plain_steps(splitting, (R.T @ state.T,), mu, state.ridge, _STEPS)
+    model, constraint = compressed_lrr(C, rest, s, lam, ERROR_NORMS["l21"])
+    start = Start((R.T @ state.T,), jnp.full(1, MU, C.dtype), state.ridge)
+    iterate = admm.plain_steps(model, start, _STEPS)
 
     # The columns of Y are U y + (x - U c) / ridge. Q turns V so that the span of Z comes first,
     # and then G V Q = X^T Y H.
-    ridge, Q = iterate.first.ridge, iterate.vectors[:, ::-1]
-    y = splitting.multiplier(iterate.T, mu, ridge)[:-1]
+    ridge, Q = iterate.first.warm_start, iterate.vectors[0][:, ::-1]
+    y = constraint.multiplier(iterate)[:-1]
     H = y.T @ (s[:, None] * Q)
     weighted = divide(H, ridge[:, None])
     GV = product(weighted) + C.T @ (y @ H - C @ weighted)
 
     # Within V, the eigenvalues of G will be those of the second step's multiplier.
-    roots = MU * norm(Q.T @ admm.reflected(iterate.T, iterate.first)[0], 1)
+    roots = MU * norm(Q.T @ iterate.reflected[0], 1)
     outside = GV - V @ (V.T @ GV)
     excess = gram_excess(jnp.diag(jnp.minimum(roots, 1) ** 4) + gram(outside.T)) - 1
     excess = jnp.where(roots[kept] < 1, excess, jnp.inf)

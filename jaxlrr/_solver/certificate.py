@@ -1,75 +1,64 @@
 """The duality gap: a feasible point, a dual feasible point, and what rounding adds."""
 
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.typing import DTypeLike
+from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps
+from jaxlrr._linalg.basics import divide, eps, norm
 from jaxlrr._solution import Status
-from jaxlrr._solver.problem import Point
-from jaxlrr._solver.splitting import Iterate, Splitting
+from jaxlrr._solver.model import Candidate, Certificate, Iterate, Model
 from jaxlrr._types import Scalar
 
 # The sums in the two bounds round by up to this many eps.
 _SUMS = 16
 
 
-class Certificate(NamedTuple):
-    """The bounds that one iterate gives."""
-
-    best: Scalar  # Which of the splitting's candidates has the least objective.
-    objective: Scalar
-    excess: Scalar  # The factor by which the dual point must shrink to be feasible.
-    gap: Scalar
-
-    @staticmethod
-    def unknown(dtype: DTypeLike) -> "Certificate":
-        """Before any measurement."""
-        return Certificate(jnp.int32(0), *[jnp.array(jnp.nan, dtype)] * 3)
-
-
-def certify(splitting: Splitting, iterate: Iterate, tol: Scalar) -> tuple[Certificate, Scalar]:
-    """The certificate, and the part of its gap that further steps should bring within ``tol``."""
-    objectives = jnp.stack(
-        [
-            splitting.regulariser(tuple(unknowns), iterate)
-            + splitting.lam * splitting.error.value(E)
-            for *unknowns, E in splitting.candidates(iterate)
-        ]
-    )
-    # The first candidate wins a tie that is only rounding. A tight tol allows less of that.
+def certify(model: Model, iterate: Iterate, movement: Scalar, tol: Scalar) -> Certificate:
+    """Bound the optimum from both sides. ``movement`` is the last relative change of ``T``."""
+    constraint, candidates = model.constraint, model.constraint.candidates(iterate)
+    objectives = jnp.stack([_objective(model, x, iterate.vectors) for x in candidates])
+    is_feasible = jnp.stack([x.is_feasible for x in candidates]) & ~jnp.isnan(objectives)
+    ranked = jnp.where(is_feasible, objectives, jnp.inf)
+    # The earlier candidate wins a tie that is only rounding. A tight tol allows less of that.
     tie = jnp.clip(tol / 16, 4 * eps(tol), _SUMS * eps(tol))
-    best = jnp.argmax(objectives <= objectives.min() * (1 + tie)).astype(jnp.int32)
-    upper = objectives[best]
-    if not splitting.is_convex:  # There is no lower bound.
-        unknown = jnp.full_like(upper, jnp.inf)
-        return Certificate(best, upper, jnp.ones_like(upper), unknown), unknown
+    best = jnp.argmax(ranked <= ranked.min() * (1 + tie)).astype(jnp.int32)
+    upper, converged = objectives[best], jnp.int32(Status.CONVERGED)
+    if not model.is_convex:  # There is no lower bound, so it stops when it no longer moves.
+        one = jnp.ones_like(upper)
+        return Certificate(best, upper, one, one * jnp.inf, movement, converged)
 
-    Y = splitting.dual_point(iterate)
-    excess = splitting.dual_excess(Y)
-    lower = splitting.dual_objective(jax.tree.map(lambda part: part / excess, Y))
-
-    gap, rounding = relative_gap(upper, lower), splitting.rounding(iterate, upper)
+    lower, excess = lower_bound(model, constraint.dual(iterate))
+    gap = jnp.where(is_feasible[best] | jnp.isnan(upper), relative_gap(upper, lower), jnp.inf)
+    rounding = constraint.rounding(iterate, upper)
     rounding = jnp.where(jnp.isnan(rounding), jnp.inf, divide(rounding, upper))
-    return Certificate(best, upper, excess, gap + rounding), unrounded(gap, rounding, tol)
+    status = unless_imprecise(converged, gap + rounding, tol)
+    found = Certificate(best, upper, excess, gap + rounding, reducible(gap, rounding, tol), status)
+    return constraint.verdict(found, iterate, movement, tol)
 
 
-def unrounded(gap: Scalar, rounding: Scalar, tol: Scalar) -> Scalar:
-    """No step reduces the rounding. If it alone is too large, stop as if there were none."""
-    return jnp.where(rounding < 0.9 * tol, gap + rounding, gap)
+def _objective(model: Model, candidate: Candidate, vectors: tuple) -> Scalar:
+    each = zip(model.terms, candidate.blocks, (*vectors, None), strict=False)
+    return jnp.stack([term.value(x, Q) for term, x, Q in each]).sum()
 
 
-def solution_of(splitting: Splitting, iterate: Iterate, certificate: Certificate) -> Point:
+def lower_bound(model: Model, dual: Any) -> tuple[Scalar, Scalar]:
+    """The dual objective of a `Dual`, and the factor by which it shrank to become feasible."""
+    pairs = list(zip(model.terms, dual.multipliers, strict=True))
+    excess = functools.reduce(jnp.maximum, [jnp.max(term.excess(G)) for term, G in pairs])
+    return dual.value / excess - sum(term.conjugate(G / excess) for term, G in pairs), excess
+
+
+def certified_solution(model: Model, iterate: Iterate, certificate: Certificate) -> Any:
     """The two points that gave the bounds."""
-    candidate = jax.tree.map(
+    blocks = jax.tree.map(
         lambda *x: lax.select_n(certificate.best, *jnp.broadcast_arrays(*x)),
-        *splitting.candidates(iterate),
+        *(candidate.blocks for candidate in model.constraint.candidates(iterate)),
     )
-    Y = jax.tree.map(lambda part: part / certificate.excess, splitting.dual_point(iterate))
-    return splitting.lift(candidate, Y)
+    Y = jax.tree.map(lambda part: part / certificate.excess, model.constraint.dual(iterate).Y)
+    return model.constraint.solution(blocks, Y)
 
 
 def relative_gap(upper: Scalar, lower: Scalar) -> Scalar:
@@ -79,7 +68,28 @@ def relative_gap(upper: Scalar, lower: Scalar) -> Scalar:
     return jnp.where(upper == 0, 0, gap)
 
 
+def reducible(gap: Scalar, rounding: Scalar, tol: Scalar) -> Scalar:
+    """What further steps should bring within ``tol``.
+
+    No step reduces the rounding. If it alone is too large, stop as if there were none.
+    """
+    return jnp.where(rounding < 0.9 * tol, gap + rounding, gap)
+
+
 def unless_imprecise(status: Scalar, gap: Scalar, tol: Scalar) -> Scalar:
-    """A solve that met its rule but for rounding says so."""
+    """The status, or ``IMPRECISE`` for a solve that met its rule only by ignoring the rounding."""
     imprecise = (status == int(Status.CONVERGED)) & ~(gap <= tol)
     return jnp.where(imprecise, int(Status.IMPRECISE), status)
+
+
+def cost_of_errors(errors: Array, s: Array, radius: Scalar) -> Scalar:
+    """How far the optimum can move when the data is wrong by ``errors[i]`` along direction i.
+
+    It moves by ``<Y, error>``. Row i of a dual feasible ``Y`` is no longer than ``1 / s[i]``, and
+    all of ``Y`` is no longer than ``radius``. The first bound serves the strong directions and the
+    second the rest, wherever that split gives the least.
+    """
+    as_strong = jnp.arange(len(s)) < jnp.arange(len(s) + 1)[:, None]  # One row for each split.
+    strong = jnp.where(as_strong & (errors > 0), errors / s, 0).sum(1)
+    weak = norm(jnp.where(as_strong | (errors == 0), 0, errors * radius), 1)
+    return jnp.min(strong + weak)

@@ -1,11 +1,14 @@
 """The rule for the penalty parameter ``mu``, of which each block has its own.
 
-The best ``mu`` is the way that the multiplier has to go, over the way that its block has to go.
-Those distances are not known. A smooth problem ends in a few steps, so the distances from zero
-serve. With many scales they mislead, since a few gross errors or strong directions hide the many
-small ones that take the steps. There the distances covered lately serve (as in Applegate et al.
-2021), unless the multipliers drift: a higher ``mu`` would then speed the drift, and so raise
-itself without end.
+The best ``mu`` is the distance that the multiplier has to go, over the distance that its block has
+to go. Those are not known, and a model chooses one of three estimates:
+
+- ``"sizes"``: their distances from zero. That serves a smooth problem, which ends in a few steps.
+- ``"changes"``: the distances covered since ``mu`` was last balanced (Applegate et al. 2021). With
+  an l1 error, a few large entries dominate the sizes, though they converge in the first steps.
+- ``"drift"``: the sizes again, with a bias to a higher ``mu``. It is for multipliers that are far
+  from unique, and drift among equally good values. A higher ``mu`` speeds that drift, so on the
+  changes it would raise itself without end.
 """
 
 from typing import NamedTuple
@@ -15,50 +18,54 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrr._linalg.basics import divide, norm, root
-from jaxlrr._solver.splitting import Iterate
+from jaxlrr._solver.model import Iterate, Start
 from jaxlrr._types import Blocks, Scalar
 
-# One review changes mu by at most this factor, so that one odd step cannot throw it far off.
-_MOST = 4
+# Each balancing changes mu by at most this factor, so that one odd step cannot throw it far off.
+_GREATEST_FACTOR = 4
 
 
-class Review(NamedTuple):
-    """Where the iteration was when ``mu`` was last reviewed, at which step, and the step now."""
+class Checkpoint(NamedTuple):
+    """Where the iteration was when ``mu`` was last balanced.
 
-    blocks: Blocks
+    The rule of sizes needs none, and balances whenever the gap is measured.
+    """
+
+    blocks: Blocks  # Only the rule of changes keeps these two.
     multipliers: Blocks
-    then: Scalar
-    now: Scalar
-
-    def one_step_later(self) -> "Review":
-        return self._replace(now=self.now + 1)
+    step: Scalar
+    current_step: Scalar
 
     @property
     def is_due(self) -> Scalar:
-        """Reviews grow rarer, so that the iteration can converge between them."""
-        return self.now >= self.then + jnp.maximum(1, self.then // 6)
+        """Whether to balance again. That grows rarer, so that the iteration can converge."""
+        return self.current_step >= self.step + jnp.maximum(1, self.step // 6)
 
 
-def first_review(T: Blocks, drift: bool) -> Review:
+def first_checkpoint(start: Start) -> Checkpoint | None:
     """Zero, before the first step."""
-    zero = () if drift else jax.tree.map(jnp.zeros_like, T)
-    return Review(zero, zero, jnp.int32(0), jnp.int32(0))
+    zero = jax.tree.map(jnp.zeros_like, start.T) if start.mu_rule == "changes" else ()
+    return None if start.mu_rule == "sizes" else Checkpoint(zero, zero, jnp.int32(0), jnp.int32(0))
 
 
-def balanced(iterate: Iterate, last: Review | None, drift: bool) -> tuple[Array, Review | None]:
-    """Move each ``mu`` halfway, in logarithm, to the rule's value. Also record this review."""
-    first = iterate.first.blocks
-    multipliers = tuple(iterate.mu[i] * (x - iterate.T[i]) for i, x in enumerate(first))
-    if last is None or drift:
-        primal, dual = _lengths(first), _lengths(multipliers) * (3 if drift else 1)
-    else:
+def multipliers_of(iterate: Iterate) -> Blocks:
+    """``mu (first - T)``."""
+    return tuple(iterate.mu[i] * (x - iterate.T[i]) for i, x in enumerate(iterate.first.blocks))
+
+
+def balanced(iterate: Iterate, last: Checkpoint | None) -> tuple[Array, Checkpoint | None]:
+    """Move each ``mu`` halfway, in logarithm, to the rule's value. Also give a new checkpoint."""
+    multipliers = multipliers_of(iterate)
+    if last is not None and last.blocks:
         primal = _lengths(jax.tree.map(jnp.subtract, iterate.second, last.blocks))
         dual = _lengths(jax.tree.map(jnp.subtract, multipliers, last.multipliers))
-    if last is not None:
-        place = ((), ()) if drift else (iterate.second, multipliers)
-        last = Review(*place, last.now, last.now)
-    factor = jnp.where(primal == 0, _MOST, root(1.5 * divide(dual, primal) / iterate.mu))
-    return iterate.mu * jnp.clip(factor, 1 / _MOST, _MOST), last
+        last = last._replace(blocks=iterate.second, multipliers=multipliers)
+    else:
+        primal = _lengths(iterate.first.blocks)
+        dual = _lengths(multipliers) * (1 if last is None else 3)
+    factor = jnp.where(primal == 0, jnp.inf, root(1.5 * divide(dual, primal) / iterate.mu))
+    factor = jnp.clip(factor, 1 / _GREATEST_FACTOR, _GREATEST_FACTOR)
+    return iterate.mu * factor, last and last._replace(step=last.current_step)
 
 
 def _lengths(blocks: Blocks) -> Array:

@@ -3,7 +3,6 @@
 Theorem 4.3 gives ``Z = V W`` for ``A = U S V^T``, so the unknown is only r x n.
 """
 
-import dataclasses
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -12,8 +11,9 @@ from jax import Array, lax
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import lost_to_underflow, unit
 from jaxlrr._linalg.svd import SVD, plain_svd, skinny_svd
-from jaxlrr._solver.norms import ErrorNorm
-from jaxlrr._solver.terms import Terms
+from jaxlrr._records import static, structure
+from jaxlrr._solver.custom import Customs
+from jaxlrr._solver.terms import ErrorNorm
 from jaxlrr._tracing import lanes_in_turn
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, Scalar
 
@@ -57,18 +57,18 @@ class Reduction(NamedTuple):
         return self._replace(svd=self.svd.without(self.svd.doubtful & cut))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@structure
 class Problem:
     """The data, with the weight, the noise level and the norm of the error in the same units."""
 
     data: Reduction
     lam: Scalar
     noise: Scalar | None
-    error: ErrorNorm = dataclasses.field(metadata={"static": True})
+    error: ErrorNorm = static()
     missing: Data | None = None  # The entries that the error norm ignores. X is zero there.
-    terms: Terms = dataclasses.field(default_factory=Terms)
+    terms: Customs = Customs()
     centre: Array | None = None  # If Z is affine. The data then ends in a constant row.
+    shift: Data | None = None  # Only under a derivative: see `DataConstraint.linearised`.
 
 
 class Point(NamedTuple):

@@ -1,124 +1,269 @@
-"""A caller's terms of the objective, each known only by its value and its proximal operator."""
+"""The terms that an objective is a sum of: `Term` says what the solver asks of one.
 
-import enum
-from typing import NamedTuple
+The paper's norms are here. A term that is known only by its prox is in `custom`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.tree_util import Partial
+import numpy as np
+from jax import Array
 
-from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import eps, finite, norm, scattered
-from jaxlrr._types import Scalar
+from jaxlrr._linalg import graded, matrix_functions
+from jaxlrr._linalg.basics import divide, norm, spectral_excess, wide
+from jaxlrr._linalg.decompositions import gram_eigh
+from jaxlrr._records import static, structure
+from jaxlrr._types import Data, Scalar
 
-# At so short a step, a prox only projects on the set where its term is finite.
-_NO_STEP = 1e-18
-# One of these steps shrinks a little, whatever the weight.
-_STEPS = [16.0**i for i in range(-5, 6)]
-
-
-class Fault(enum.IntEnum):
-    """What a probe found wrong with a term."""
-
-    NONE = 0
-    MISMATCH = 1
-    NEGATIVE = 2
-    NOT_FINITE = 3
-    CONSTRAINT = 4
+T = TypeVar("T")
 
 
-class Term(NamedTuple):
-    """``h(x) = value(unit x) / unit``, with what a probe found. Its arrays are all leaves."""
+class Term:
+    """A function ``f(x) >= 0`` of one array, with its weight.
 
-    value: Partial
-    prox: Partial
-    fault: Scalar
-    confines: Scalar  # Whether the prox enforces a constraint.
-    unit: Scalar  # The caller's functions know their own units, and not the solver's.
+    Its multiplier ``G`` is the dual variable for ``x``. At the optimum that is a subgradient of
+    ``f``, and any ``G`` gives the lower bound ``f(x) >= <G, x> - f*(G)``.
+    """
 
-    def at(self, x: Array) -> Scalar:
-        """``h(x)``, in the dtype of ``x``."""
-        return jnp.asarray(self.value(x * self.unit), x.dtype) / self.unit
+    is_convex = True
+    #: Whether ``f`` may be piecewise linear, which makes the problem nearly a linear program.
+    is_flat = False
+    #: Whether it acts on each entry of an error, and so has a kink at each zero entry.
+    is_entrywise = False
 
-    def step(self, M: Array, t: Array | float) -> Array:
-        """``argmin t h(x) + ||x - M||^2 / 2``, in the dtype of ``M``."""
-        return jnp.asarray(self.prox(M * self.unit, t * self.unit), M.dtype) / self.unit
+    def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, Any]:
+        """``argmin t f(x) + ||x - M||^2 / 2``, and any singular vectors that it found.
+
+        Given the ``vectors`` of an earlier call, it may reuse them and be inexact.
+        """
+        raise NotImplementedError
+
+    def value(self, x: Array, vectors: Any = None) -> Scalar:
+        """``f(x)``, or an upper bound that is tight if ``x`` has these singular ``vectors``."""
+        raise NotImplementedError
+
+    def excess(self, G: Array) -> Array:
+        """The factor, 1 or more, by which ``G`` must shrink for ``f*(G)`` to be finite.
+
+        For a norm, that is its dual norm over its weight. There is a factor for each column, if
+        ``f`` is a sum over the columns.
+        """
+        return jnp.ones((), G.dtype)
+
+    def conjugate(self, G: Array) -> Scalar | float:
+        """``f*(G)``, for a ``G`` with no excess. That of a norm is zero."""
+        return 0
 
     def confined(self, x: Array) -> Array:
-        """The nearest point to ``x`` that meets the constraint."""
-        return lax.cond(self.confines, lambda: self.step(x, _NO_STEP / self.unit), lambda: x)
+        """The nearest point to ``x`` at which ``f`` is finite."""
+        return x
+
+    def greatest_mu(self, G: Array, x: Array) -> Scalar | float:
+        """The ``mu`` above which the multiplier would round too much to be of use."""
+        return jnp.inf
+
+    def is_curved(self, M: Array, t: Scalar) -> Scalar | bool:
+        """Whether ``f`` has no flat piece around ``prox(M, t)``, even if it might have had."""
+        return not self.is_flat
 
 
-class Terms(NamedTuple):
-    """All that a caller adds to the objective, or replaces in it."""
+class ErrorNorm(NamedTuple):
+    """One of the paper's penalties ``g`` on the error, with ``g(c E) = c^degree g(E)``."""
 
-    penalties: tuple[Term, ...] = ()  # On Z.
-    error: Term | None = None  # In place of the norm of E.
-    rank: Term | None = None  # On the singular values of Z, in place of their sum.
+    degree: int
+    prox: Callable[[Array, Array], Array]
+    of_columns: Callable[[Array], Array]
+    dual_of_columns: Callable[[Array], Array]
+    entrywise: bool = False
+
+
+def _lengths(M: Array) -> Array:
+    """The length of each column of a matrix, or of a stack of them. A vector is one column."""
+    return norm(M, axis=0) if M.ndim <= 2 else norm(M, axis=-2)[..., None, :]
+
+
+def _shrink_columns(M: Array, t: Array) -> Array:
+    """Lemma 4.1."""
+    return jnp.where((_lengths(M) <= t) & (t > 0), 0, M * (1 - divide(t, _lengths(M))))
+
+
+def shrink_entries(M: Array, t: Array) -> Array:
+    """Move each entry towards zero by ``t``."""
+    return jnp.where((jnp.abs(M) <= t) & (t > 0), 0, M - jnp.sign(M) * t)
+
+
+ERROR_NORMS = {
+    "l21": ErrorNorm(1, _shrink_columns, _lengths, _lengths),
+    "l1": ErrorNorm(1, shrink_entries, lambda M: abs(M).sum(0), lambda M: abs(M).max(0), True),
+    "frobenius": ErrorNorm(2, lambda M, t: M / (1 + 2 * t), lambda M: (M * M).sum(0), _lengths),
+}
+
+
+@structure
+class Norm(Term):
+    """``weight g(x)``. It ignores any ``missing`` entries, so ``x`` is free in those."""
+
+    g: ErrorNorm = static()
+    weight: Scalar
+    missing: Data | None = None
 
     @property
-    def each(self) -> list[Term]:
-        return jax.tree.leaves(tuple(self), is_leaf=lambda x: isinstance(x, Term))
+    def is_entrywise(self) -> bool:  # type: ignore[override]
+        return self.g.entrywise
 
-    def in_units(self, Z_unit: Scalar | float, data_unit: Scalar) -> "Terms":
-        """For a solver whose ``Z`` and ``E`` are in these units."""
+    @property
+    def is_flat(self) -> bool:  # type: ignore[override]
+        return self.g.entrywise or self.missing is not None
 
-        def scaled(term: Term, unit: Scalar | float) -> Term:
-            return term._replace(unit=term.unit * unit)
+    def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
+        shrunk = self.g.prox(self._observed(M), t * self.weight)
+        return shrunk if self.missing is None else jnp.where(self.missing, M, shrunk), None
 
-        penalties = tuple(scaled(term, Z_unit) for term in self.penalties)
-        error, rank = self.error, self.rank
-        return Terms(penalties, error and scaled(error, data_unit), rank and scaled(rank, Z_unit))
+    def value(self, x: Array, vectors: Any = None) -> Scalar:
+        return self.weight * jnp.sum(self.g.of_columns(self._observed(x)))
 
+    def excess(self, G: Array) -> Array:
+        if self.g.degree == 2:
+            return super().excess(G)
+        return jnp.maximum(1, divide(self.g.dual_of_columns(G), self.weight))
 
-@jit
-def probe(value: Partial, prox: Partial, one: Scalar, *, shape: tuple[int, ...], role: str) -> Term:
-    """Test the prox against the value, and see whether it enforces a constraint."""
-    term = Term(*lax.stop_gradient((value, prox)), one, one, one)
-    if role == "rank":
-        M, test = jnp.geomspace(2, 0.01, shape[0], dtype=one.dtype), _has_a_better_rival
-    else:
-        M, test = scattered(jnp.arange(shape[0]), shape[1]).astype(one.dtype), _is_no_subgradient
+    def conjugate(self, G: Array) -> Scalar | float:
+        return jnp.sum(G * divide(G, self.weight)) / 4 if self.g.degree == 2 else 0
 
-    def fault_at(t: Scalar) -> Scalar:
-        points = jnp.stack([M, 0.97 * M])
-        K = lax.map(lambda M: term.step(M, t), points)
-        h = lax.map(term.at, K)
-        signs = ~jnp.isfinite(h + norm(K)).all(), h.min() < -100 * eps(M), test(term, t, points, K)
-        faults = Fault.NOT_FINITE, Fault.NEGATIVE, Fault.MISMATCH
-        return jnp.select(signs, [fault.value for fault in faults])
+    def dual_radius(self, X: Data, objective: Scalar, Y: Any = None) -> Scalar:
+        """A bound on ``||Y||_F`` at the optimum: the most that a unit change of ``X`` can cost."""
+        if self.g.degree == 2:
+            return 2 * jnp.sqrt(self.weight) * jnp.sqrt(objective)
+        count = jnp.any(X, 0).sum(dtype=X.dtype)
+        return self.weight * jnp.sqrt(count * len(X) if self.g.entrywise else count)
 
-    def moves_at(size: Scalar) -> Scalar:
-        return jnp.abs(term.step(size * M, _NO_STEP) - size * M).max() > 1e-3 * size
+    def nearest_multiplier(self, Y: Data, E: Data, mu: Scalar) -> tuple[Any, Data | None, Any]:
+        """As in `custom.KnownByProx`. Where the error is free, its multiplier must be zero."""
+        return 1, None if self.missing is None else -Y * self.missing, 0
 
-    fault = lax.map(fault_at, jnp.array(_STEPS, M.dtype)).max()
-    confines = lax.map(moves_at, jnp.array([1e-3, 1e4], M.dtype)).any()
-    if role == "error":  # Projecting E would break X = A Z + E, so there would be no upper bound.
-        fault = jnp.where(confines, Fault.CONSTRAINT.value, fault)
-    return Term(value, prox, fault, confines, one)
+    def _observed(self, M: Array) -> Array:
+        return M if self.missing is None else M * ~self.missing
 
 
-def _is_no_subgradient(term: Term, t: Scalar, points: Array, K: Array) -> Scalar:
-    """If ``K = prox(M, t)`` and ``h`` is convex, ``G = (M - K) / t`` is a subgradient at ``K``.
+@structure
+class Nuclear(Term):
+    """``weight ||x||_*``, summed over the matrices of a stack.
 
-    The certificate rests on that: ``h(x) >= h(K) + <G, x - K>``. Here ``x`` is a nearby result.
+    Attributes:
+        decomposition: How the prox finds the singular vectors. ``"gram"`` is quickest, and suits
+            a ``Z``, whose singular values are of order 1. ``"graded"`` also resolves a threshold
+            far below the largest of them. ``"exact"`` is an SVD, for a derivative.
     """
-    h, move = lax.map(term.at, K), K[::-1] - K
-    promised = jnp.sum((points - K) * move, (1, 2)) / t
-    # A value near zero may be a sum that cancels, and then rounds as the unshrunk one does.
-    unshrunk = finite(term.at(term.step(points[0], _NO_STEP)))
-    rounding = eps(K) * (100 * (h.sum() + norm(points[0]) * norm(move) / t) + 16 * unshrunk)
-    return jnp.any(h + promised - h[::-1] > 1e-3 * jnp.abs(promised) + rounding)
+
+    weight: Scalar | float = 1.0
+    decomposition: str = static(default="gram")
+
+    def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, Array]:
+        def threshold(M: Array, vectors: Array | None) -> tuple[Array, Array]:
+            if self.decomposition == "graded":
+                return graded.threshold(M, t * self.weight, vectors)
+            is_exact = self.decomposition == "exact"
+            decompose = matrix_functions.exact_decomposition if is_exact else gram_eigh
+            return matrix_functions.threshold(M, t * self.weight, decompose)
+
+        return _of_each_matrix(threshold, M, vectors)
+
+    def value(self, x: Array, vectors: Any = None) -> Scalar:
+        """For any orthogonal ``Q``, the lengths of the rows of ``Q^T x`` sum to at least the norm.
+
+        Dividing by the lengths of the vectors leaves only an error of second order in what they
+        lack of being orthonormal. A scalar zero stands for the zero matrix, and saves the product.
+        """
+
+        def bound(x: Array, Q: Array | None) -> Array:
+            if Q is None:
+                return matrix_functions.singular_values(x)
+            return divide(norm(Q.conj().T @ wide(x), 1), norm(Q, 0))
+
+        return self.weight * jnp.sum(_of_each_matrix(bound, x, vectors)) if x.ndim else x
+
+    def excess(self, G: Array) -> Array:
+        scaled = divide(G, jnp.asarray(self.weight, G.real.dtype))
+        return jnp.max(_of_each_matrix(spectral_excess, scaled), initial=1)
 
 
-def _has_a_better_rival(term: Term, t: Scalar, points: Array, K: Array) -> Scalar:
-    """Convex or not, no other point may do better in what the prox minimises."""
-    M, K, nearby = points[0], K[0], jnp.array([0.5, 0.97, 1.03, 2], K.dtype)
-    rivals = jax.vmap(lambda c: jnp.stack([term.step(M, c * t), term.confined(c * K)]))(nearby)
+@structure
+class TensorNuclear(Nuclear):
+    """The mean nuclear norm of the slices of a tensor, after an FFT along its last axis.
 
-    def cost(x: Array) -> Scalar:
-        return t * term.at(x) + jnp.sum((x - M) ** 2) / 2
+    The slices of a real tensor come in conjugate pairs, so only half of them are decomposed. The
+    first slice, and the middle one of an even number, are real, and cost less.
+    """
 
-    rounding = 100 * eps(M) * (cost(K) + norm(M) * norm(M - K))
-    return jnp.any(jax.vmap(jax.vmap(cost))(rivals) < cost(K) - rounding)
+    def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, Any]:
+        real_vectors, pair_vectors = vectors or (None, None)
+        reals, pairs = _fourier_slices(M)
+        reals, real_vectors = super().prox(reals, t, real_vectors)
+        if pairs.size:
+            pairs, pair_vectors = super().prox(pairs, t, pair_vectors)
+        spectrum = jnp.concatenate([reals[:1], pairs, reals[1:]])
+        return jnp.fft.irfft(jnp.moveaxis(spectrum, 0, -1), M.shape[-1]), (
+            real_vectors,
+            pair_vectors,
+        )
+
+    def value(self, x: Array, vectors: Any = None) -> Scalar:
+        (reals, pairs), (real_vectors, pair_vectors) = _fourier_slices(x), vectors or (None, None)
+        of_pairs = super().value(pairs, pair_vectors) if pairs.size else 0
+        return (super().value(reals, real_vectors) + 2 * of_pairs) / x.shape[-1]
+
+    def excess(self, G: Array) -> Array:
+        reals, pairs = _fourier_slices(G)
+        return jnp.maximum(super().excess(reals), super().excess(pairs) if pairs.size else 1)
+
+
+def _fourier_slices(tensor: Array) -> tuple[Array, Array]:
+    """The real slices of the FFT along the last axis, and one of each conjugate pair."""
+    count, spectrum = tensor.shape[-1], jnp.moveaxis(jnp.fft.rfft(tensor), -1, 0)
+    reals = np.array([0] if count % 2 else [0, count // 2])
+    return spectrum[reals].real, spectrum[1 : (count + 1) // 2]
+
+
+def _of_each_matrix(function: Callable[..., T], M: Array, *others: Any) -> T:
+    for _ in M.shape[:-2]:
+        function = jax.vmap(function)
+    return function(M, *others)
+
+
+@structure
+class Ball(Term):
+    """The constraint ``||x||_F <= radius``."""
+
+    radius: Scalar
+
+    def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
+        return self.confined(M), None
+
+    def value(self, x: Array, vectors: Any = None) -> Scalar:
+        return jnp.zeros_like(self.radius)
+
+    def conjugate(self, G: Array) -> Scalar:
+        return self.radius * norm(G)
+
+    def confined(self, x: Array) -> Array:
+        return x * jnp.where(norm(x) > self.radius, divide(self.radius, norm(x)), 1)
+
+
+class OffDiagonalL1(Term):
+    """``||Z||_1``, subject to ``diag(Z) = 0``."""
+
+    is_flat = True
+
+    def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
+        return self.confined(shrink_entries(M, t)), None
+
+    def value(self, x: Array, vectors: Any = None) -> Scalar:
+        return jnp.abs(x).sum()
+
+    def excess(self, G: Array) -> Array:
+        return jnp.maximum(1, jnp.abs(self.confined(G)).max(0))
+
+    def confined(self, x: Array) -> Array:
+        return jnp.where(jnp.eye(len(x), dtype=bool), 0, x)

@@ -33,10 +33,9 @@ from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._linalg.products import gram
 from jaxlrr._solution import Report, Status
 from jaxlrr._solver import anderson
-from jaxlrr._solver.certificate import relative_gap, unless_imprecise, unrounded
+from jaxlrr._solver.certificate import cost_of_errors, reducible, relative_gap, unless_imprecise
 from jaxlrr._solver.loop import Stop, status_of
 from jaxlrr._solver.ridges import Structure, diagonal_optimum, floored, newton, ridges
-from jaxlrr._solver.splitting import cost_of_errors
 from jaxlrr._types import Data, PerSample, Scalar
 
 T = TypeVar("T")
@@ -225,7 +224,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     # R is exact only to eps, which blurs G where the weak directions matter.
     blur = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
     is_stuck = (gap <= 4 * blur) & (state.report.iterations >= _PATIENCE)
-    error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], unrounded(gap, rounding, stop.tol))
+    error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], reducible(gap, rounding, stop.tol))
     status = unless_imprecise(status_of(error, stop.tol), gap + rounding, stop.tol)
     report = Report(upper, gap + rounding, state.report.iterations + 1, status)
     return State(D, history, state.structure, excess, report, error, saw_zero, least_ridge, lower)

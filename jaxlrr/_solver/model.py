@@ -1,0 +1,175 @@
+"""A convex model, as the solver sees it: a list of terms, and one constraint.
+
+The problem is ``min f_1(x_1) + f_2(x_2) + ...``, where the constraint ties the blocks ``x_i`` to
+the data and to each other. For LRR the blocks are ``Z`` and ``E``, and the constraint is
+``X = A Z + E``. Each block has its own penalty parameter, an entry of ``mu``.
+"""
+
+import abc
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxlrr._solver.terms import Term
+from jaxlrr._types import Blocks, Scalar
+
+#: Steps this much longer than plain ones converge sooner. Any value below 2 converges.
+RELAXATION = 1.6
+
+
+class Start(NamedTuple):
+    """Where the iteration begins, and how it is to go on."""
+
+    T: Blocks
+    mu: Array
+    warm_start: Any = None  # For the first call of `Constraint.first_step`.
+    memory: int = 5  # How many steps Anderson acceleration remembers.
+    mu_rule: Literal["sizes", "changes", "drift"] = "sizes"  # See `mu.balanced`.
+
+
+class FirstStep(NamedTuple):
+    """The result of `Constraint.first_step`."""
+
+    blocks: Blocks
+    multiplier: Any = None  # Of the constraint, unless it follows from the rest.
+    warm_start: Any = None  # What the step found by iteration, to start its next call.
+
+
+class Iterate(NamedTuple):
+    """Both steps from one point ``T``."""
+
+    T: Blocks
+    mu: Array
+    first: FirstStep  # It meets the constraint.
+    second: Blocks  # The terms' proxes, which have exact zeros and an exactly low rank.
+    vectors: Any  # For each term, any singular vectors that its prox found.
+
+    @property
+    def reflected(self) -> Blocks:
+        """``2 first - T``, where the proxes were taken."""
+        return jax.tree.map(lambda x, T: 2 * x - T, self.first.blocks, self.T)
+
+    def subgradient(self, i: int) -> Array:
+        """The subgradient of term ``i`` at ``second``, which its prox has found."""
+        return self.mu[i] * (self.reflected[i] - self.second[i])
+
+
+class Candidate(NamedTuple):
+    """A point that meets the constraint, so that its objective is an upper bound."""
+
+    blocks: Blocks  # One for each term, and then anything else that the solution needs.
+    is_feasible: Scalar | bool = True  # Whether it also meets the terms' own constraints.
+
+
+class Dual(NamedTuple):
+    """A dual point. Its lower bound is ``value``, less each term's conjugate at its multiplier.
+
+    No term is negative, so the bound still holds when the whole record shrinks by one factor.
+    """
+
+    Y: Any  # The multiplier of the constraint.
+    multipliers: Blocks  # The one that Y gives to each term, such as A^T Y for the term on Z.
+    value: Scalar  # <X, Y>, less the conjugates of any terms that cannot compute their own.
+
+
+class Certificate(NamedTuple):
+    """What one iterate proves."""
+
+    best: Scalar  # The index of the candidate with the least objective.
+    objective: Scalar
+    excess: Scalar  # The factor by which the dual point must shrink to be feasible.
+    gap: Scalar  # It is infinite where there is no bound.
+    error: Scalar  # The iteration stops when this is within tol...
+    status: Scalar  # ...and then has this status.
+
+    @staticmethod
+    def unknown(dtype: DTypeLike) -> "Certificate":
+        """Before any measurement."""
+        nan = jnp.array(jnp.nan, dtype)
+        return Certificate(jnp.int32(0), nan, nan, nan, nan, jnp.int32(0))
+
+
+class Constraint(abc.ABC):
+    """What ties the blocks together. It serves the iteration, the certificate and the derivative.
+
+    A constraint may take the last term into its own step, if it can still solve that exactly.
+    That term then has no block in ``T``, but it has one in a `Candidate` and in a `Dual`.
+    """
+
+    # The iteration.
+
+    @abc.abstractmethod
+    def start(self, point: Any) -> Start:
+        """The state that reproduces an earlier `solution`, or a first guess for ``None``."""
+
+    @abc.abstractmethod
+    def first_step(self, T: Blocks, mu: Array, warm_start: Any) -> FirstStep:
+        """The blocks nearest to ``T`` that meet the constraint, by ``sum mu_i ||x_i - T_i||^2``."""
+
+    def inner_steps(self, T: Blocks, mu: Array) -> Blocks:
+        """``T`` after any steps that are far cheaper than a whole one. Most have none."""
+        return T
+
+    # The certificate.
+
+    @abc.abstractmethod
+    def candidates(self, iterate: Iterate) -> list[Candidate]:
+        """Feasible points near an iterate. The earlier of two wins a tie."""
+
+    @abc.abstractmethod
+    def dual(self, iterate: Iterate) -> Dual:
+        """A dual point near the iterate's multiplier. It may still have to shrink a little."""
+
+    @abc.abstractmethod
+    def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
+        """How far rounding may have moved the two bounds from those of the caller's problem."""
+
+    def verdict(
+        self, certificate: Certificate, iterate: Iterate, movement: Scalar, tol: Scalar
+    ) -> Certificate:
+        """The certificate with another rule for stopping, if the gap is not the only one.
+
+        ``movement`` is the relative change of ``T`` in the last step.
+        """
+        return certificate
+
+    @abc.abstractmethod
+    def solution(self, blocks: Blocks, Y: Any) -> Any:
+        """The result, from a candidate's blocks and the multiplier of a dual point."""
+
+    # The derivative.
+
+    @abc.abstractmethod
+    def linearised(self, point: Any, slack: Scalar) -> tuple[Any, Blocks]:
+        """This constraint's problem, in a form whose steps have the right derivative at ``point``.
+
+        Also gives the coefficients of any linear terms that a change of the problem adds to the
+        objective, for the first blocks. The weight of an error is raised by the factor ``slack``.
+        """
+
+    @abc.abstractmethod
+    def first_solution(self, iterate: Iterate) -> Any:
+        """The `solution` at the first step. It is the optimum at a fixed point, and is smooth."""
+
+    @abc.abstractmethod
+    def lagrangian(self, point: Any, iterate: Iterate) -> Scalar:
+        """The part of the Lagrangian that depends on the `linearised` problem, at a fixed point.
+
+        By the envelope theorem, its derivative is that of the optimal objective.
+        """
+
+
+class Model(NamedTuple):
+    """The objective and its constraint."""
+
+    terms: tuple[Term, ...]
+    constraint: Constraint
+    #: The number of steps, between two decompositions, that reuse the last singular vectors.
+    reusing_steps: int = 0
+
+    @property
+    def is_convex(self) -> bool:
+        return all(term.is_convex for term in self.terms)
