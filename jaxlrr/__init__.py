@@ -6,6 +6,7 @@ from jaxlrr._api.clustering import cluster
 from jaxlrr._api.fitting import fit
 from jaxlrr._api.graphs import estimate_k, outlier_scores, spectral_clustering
 from jaxlrr._api.kernels import kernel_features
+from jaxlrr._api.minimizing import Minimum, minimize
 from jaxlrr._api.outliers import find_outliers
 from jaxlrr._api.penalty import Penalty
 from jaxlrr._api.results import Clustering
@@ -19,6 +20,7 @@ __version__ = "0.3.0"
 __all__ = [
     "Clustering",
     "FittedModel",
+    "Minimum",
     "Outliers",
     "Penalty",
     "Solution",
@@ -35,6 +37,7 @@ __all__ = [
     "lam_range",
     "losses",
     "metrics",
+    "minimize",
     "models",
     "outlier_scores",
     "penalties",

@@ -46,7 +46,10 @@ _MESSAGES = {
     Status.MAX_ITER: "The solver ran out of iterations: raise max_iter or tol, or use float64.",
     Status.INVALID_INPUT: "An input holds NaN or inf, or a parameter such as lam is out of range.",
     Status.BREAKDOWN: "The iteration overflowed: choose lam within lam_range(X), or use float64.",
-    Status.INFEASIBLE: "X is not in the span of the dictionary: use solve, which allows errors.",
+    Status.INFEASIBLE: (
+        "The constraints cannot all hold. For solve_clean, X is not in the span of the dictionary: "
+        "use solve, which allows errors."
+    ),
     Status.ZERO_REPRESENTATION: (
         "Z = 0, so no sample has a label: raise lam above lam_range(X)[0], or leave lam out."
     ),

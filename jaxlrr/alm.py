@@ -1,6 +1,6 @@
-"""The augmented Lagrangian method of `jaxlrr.solve`, one step at a time.
+"""The augmented Lagrangian method of `jaxlrr.solve` and `jaxlrr.minimize`, one step at a time.
 
-All three functions work under ``jit``, ``scan``, ``vmap`` and ``grad``. A gradient passes through
+All its functions work under ``jit``, ``scan``, ``vmap`` and ``grad``. A gradient passes through
 every step taken, so a fixed number of them is a layer that can be trained.
 
 >>> import jax
@@ -11,39 +11,40 @@ every step taken, so a fixed number of them is a layer that can be trained.
 """
 
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 from jax import lax
 
 from jaxlrr._api.arguments import check_arguments
+from jaxlrr._api.minimizing import Checked, checked_objective
 from jaxlrr._boundary import placed
 from jaxlrr._compile import jit
 from jaxlrr._linalg.svd import differentiable_svd
 from jaxlrr._models import driver, units
+from jaxlrr._models.affine_maps import analysed, objective_model
 from jaxlrr._models.algorithm_1 import Algorithm1, algorithm_1
 from jaxlrr._models.driver import Arguments
 from jaxlrr._models.lrr import lrr_model, lrr_solution
-from jaxlrr._solution import Solution
+from jaxlrr._records import static, structure
 from jaxlrr._solver import loop
 from jaxlrr._solver.admm import Admm
 from jaxlrr._solver.problem import Problem, reduce
 from jaxlrr._tracing import varying_alike
 from jaxlrr._types import DataLike, Scalar, ScalarLike
 
-__all__ = ["State", "init", "solution", "step"]
+__all__ = ["State", "init", "init_minimize", "solution", "step"]
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@structure
 class State:
     """A problem and the iteration on it, as a pytree. Read it with `solution`."""
 
-    _problem: Problem = dataclasses.field(repr=False)
+    _problem: Problem | Checked = dataclasses.field(repr=False)
     _stop: loop.Stop = dataclasses.field(repr=False)
     _valid: Scalar = dataclasses.field(repr=False)
     _run: loop.Run = dataclasses.field(repr=False)
-    _method: Any = dataclasses.field(repr=False, metadata={"static": True})
+    _is_algorithm_1: bool = static(default=False)
 
 
 def init(X: DataLike, lam: ScalarLike, **options: Any) -> State:
@@ -55,6 +56,18 @@ def init(X: DataLike, lam: ScalarLike, **options: Any) -> State:
     return _init(check_arguments(X, lam, **options))
 
 
+def init_minimize(
+    objective: Callable[..., Any],
+    x0: Any,
+    args: Sequence[Any] = (),
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> State:
+    """The state from which ``minimize(objective, x0, args)`` starts, with options as in `init`."""
+    return _init_minimize(checked_objective(objective, x0, args, tol, max_iter))
+
+
 def step(state: State) -> State:
     """One iteration. After n of them the iterate is that of ``solve(..., max_iter=n)``.
 
@@ -64,8 +77,8 @@ def step(state: State) -> State:
     return dataclasses.replace(_checked(state), _run=_step(state))
 
 
-def solution(state: State) -> Solution:
-    """The solution so far, with its objective and its gap. It costs about as much as a step.
+def solution(state: State) -> Any:
+    """The `jaxlrr.Solution` so far, or the `jaxlrr.Minimum`. It costs about as much as a step.
 
     The status is ``MAX_ITER`` until the method's stopping rule is met.
     """
@@ -80,37 +93,49 @@ def _checked(state: State) -> State:
     return state
 
 
-def _admm(problem: Problem, stop: loop.Stop) -> Admm:
-    return Admm(lrr_model(problem), stop)
+def _method(problem: Problem | Checked, stop: loop.Stop, is_algorithm_1: bool = False) -> Any:
+    if isinstance(problem, Checked):
+        return Admm(objective_model(problem.problem), stop)
+    return Algorithm1(problem, stop) if is_algorithm_1 else Admm(lrr_model(problem), stop)
 
 
 @placed
 @jit
 def _init(arguments: Arguments) -> State:
-    arguments = driver.prepared(arguments)
+    arguments, stop = driver.prepared(arguments), arguments.stop
     data = reduce(arguments.X, arguments.A, driver.factorised(arguments))
     # Only at the optimum can the derivative hold the factorisation constant.
     data = data._replace(svd=differentiable_svd(data.dictionary, data.svd))
     problem, valid = driver.problem_at(arguments, data, arguments.lam)
-    method = Algorithm1 if arguments.solver.run is algorithm_1 else _admm
-    first = method(problem, arguments.stop).init(units.start_from(arguments.init, data))
-    run = loop.begin(first, arguments.stop)
-    return varying_alike(State(problem, arguments.stop, valid, run, method))
+    is_algorithm_1 = arguments.solver.run is algorithm_1
+    first = _method(problem, stop, is_algorithm_1).init(units.start_from(arguments.init, data))
+    return varying_alike(State(problem, stop, valid, loop.begin(first, stop), is_algorithm_1))
+
+
+@placed
+@jit
+def _init_minimize(checked: Checked) -> State:
+    checked, stop = dataclasses.replace(checked, problem=analysed(checked.problem)), checked.stop
+    run = loop.begin(_method(checked, stop).init(None), stop)
+    return varying_alike(State(checked, stop, checked.valid, run))
 
 
 @placed
 @jit
 def _step(state: State) -> loop.Run:
-    method = state._method(state._problem, state._stop)
+    method = _method(state._problem, state._stop, state._is_algorithm_1)
     return loop.advance(method.step, method.measure, state._stop, state._run)
 
 
 @placed
 @jit
-def _solution(state: State) -> Solution:
-    sol = state._method(state._problem, state._stop).solution(state._run)
-    if state._method is _admm:
-        data = state._problem.data
-        sol = lrr_solution(state._problem, data.svd.Vt.T, data.B, *sol)
-    sol = dataclasses.replace(sol, gap=lax.stop_gradient(sol.gap))
-    return units.restored(sol, state._problem, 0, state._valid)
+def _solution(state: State) -> Any:
+    problem = state._problem
+    found = _method(problem, state._stop, state._is_algorithm_1).solution(state._run)
+    if isinstance(problem, Checked):
+        found = problem.result(*found)
+    else:
+        if not state._is_algorithm_1:
+            found = lrr_solution(problem, problem.data.svd.Vt.T, problem.data.B, *found)
+        found = units.restored(found, problem, 0, state._valid)
+    return dataclasses.replace(found, gap=lax.stop_gradient(found.gap))

@@ -1,29 +1,172 @@
-"""Published terms for `jaxlrr.solve`, each a `jaxlrr.Penalty` such as you could write.
+"""Published terms, each a `jaxlrr.Penalty` such as you could write.
 
-- For ``penalty=``, on ``Z``: `sparse` and `smooth`. Add several with ``+``.
-- For ``error=``, on ``E``: `huber` and `groups`.
-- For ``rank=``, on the singular values of ``Z``: `schatten`, `log_det` and `truncated_nuclear`.
+For `jaxlrr.minimize`, call one on an array, as in ``nuclear(Z) + 0.1 * l1(Z)``:
+
+- the norms `nuclear`, `l21`, `l1`, `frobenius` and `tensor_nuclear`;
+- the constraints `equal`, `box`, `ball`, `simplex` and `psd`;
+- and any convex one of those below, as in ``huber(0.1)(X - X @ Z)``.
+
+For `jaxlrr.solve`:
+
+- as ``penalty=``, on ``Z``: `sparse` and `smooth`. Add several with ``+``;
+- as ``error=``, on ``E``: `huber` and `groups`;
+- as ``rank=``, on the singular values of ``Z``: `schatten`, `log_det` and `truncated_nuclear`.
 
 Each is differentiable in its real arguments, and can be vmapped over them.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._api.penalty import MAX_ENTRIES, Penalty
+from jaxlrr._api.penalty import MAX_ENTRIES, Penalty, built_in, norm_term
 from jaxlrr._boundary import checks
 from jaxlrr._compile import jit_unoptimised
-from jaxlrr._linalg.basics import divide, root
+from jaxlrr._linalg.basics import divide, norm, root
 from jaxlrr._linalg.decompositions import eigh
-from jaxlrr._solver.terms import shrink_entries
-from jaxlrr._tracing import is_traced
+from jaxlrr._solver.terms import Ball, Nuclear, shrink_entries
+from jaxlrr._tracing import is_traced, precise
 from jaxlrr._types import AffinityLike, Numbers, Scalar, ScalarLike
 
-__all__ = ["groups", "huber", "log_det", "schatten", "smooth", "sparse", "truncated_nuclear"]
+__all__ = [
+    "ball",
+    "box",
+    "equal",
+    "frobenius",
+    "groups",
+    "huber",
+    "l1",
+    "l21",
+    "log_det",
+    "nuclear",
+    "psd",
+    "schatten",
+    "simplex",
+    "smooth",
+    "sparse",
+    "tensor_nuclear",
+    "truncated_nuclear",
+]
+
+
+def _norm(name: str) -> Penalty:
+    def term(x: Array) -> Any:
+        return norm_term(name, x, 1.0, "exact")
+
+    def value(x: Any) -> Scalar:
+        return term(x := jnp.atleast_1d(jnp.asarray(x))).value(x)
+
+    def prox(M: Any, t: Scalar) -> Array:
+        return term(M := jnp.asarray(M)).prox(M, jnp.asarray(t, M.dtype))[0]
+
+    return built_in(name, precise(value), precise(prox))
+
+
+#: The sum of the singular values. Like `l21`, it sums over the matrices of a stack.
+nuclear = _norm("nuclear")
+#: The sum of the lengths of the columns. A vector is one column.
+l21 = _norm("l21")
+#: The sum of the absolute values of the entries.
+l1 = _norm("l1")
+#: The sum of the squares of the entries, as for ``error="frobenius"``.
+frobenius = _norm("frobenius")
+#: Of an n1 x n2 x n3 tensor: the mean of the nuclear norms of its n3 slices, after an FFT along its
+#: last axis (Lu et al. 2016). That is the nuclear norm of its block-circulant matrix, over n3.
+tensor_nuclear = _norm("tensor_nuclear")
+
+
+def _no_cost(x: Array, *args: Any) -> Scalar:
+    """The value of a constraint, wherever it holds."""
+    return jnp.zeros((), jnp.result_type(x))
+
+
+def equal(value: Numbers, where: Numbers | None = None) -> Penalty:
+    """The constraint ``x = value``, in the entries ``where`` that is true. Both broadcast.
+
+    Entries of ``value`` outside ``where`` are ignored, and may be NaN.
+
+    >>> equal(1.0, where=[True, False]).prox(jnp.array([3.0, 3.0]), 1.0).tolist()
+    [1.0, 3.0]
+    """
+    where = np.True_ if where is None else jnp.asarray(where)
+    if where.dtype != bool:
+        raise TypeError(f"where must hold booleans, but its dtype is {where.dtype}")
+    value = checks.real("value", jnp.where(where, jnp.asarray(value), 0), None)
+    return built_in("equal", _no_cost, _equal_prox, value, where)
+
+
+def _equal_prox(M: Array, t: Scalar, value: Array, where: Array) -> Array:
+    return jnp.where(where, value, M)
+
+
+def box(low: Numbers | None, high: Numbers | None) -> Penalty:
+    """The constraint ``low <= x <= high``. Both broadcast, and either may be ``None`` or infinite.
+
+    >>> box(0, None).prox(jnp.array([-1.0, 3.0]), 1.0).tolist()
+    [0.0, 3.0]
+    """
+    ends = [
+        jnp.asarray(x) * 1.0
+        for x in (-np.inf if low is None else low, np.inf if high is None else high)
+    ]
+    if not is_traced(ends) and not np.all(np.less_equal(*jax.device_get(ends))):
+        raise ValueError("low must not be above high, and neither may be NaN")
+    return built_in("box", _no_cost, _box_prox, *ends)
+
+
+def _box_prox(M: Array, t: Scalar, low: Array, high: Array) -> Array:
+    return jnp.where(low <= high, jnp.where(low > M, low, jnp.where(high < M, high, M)), jnp.nan)
+
+
+def ball(radius: ScalarLike) -> Penalty:
+    """The constraint ``||x||_F <= radius``.
+
+    >>> ball(2.5).prox(jnp.array([3.0, 4.0]), 1.0).tolist()
+    [1.5, 2.0]
+    """
+    radius = checks.positive("radius", radius, None, or_zero=True)
+    return built_in("ball", _no_cost, _ball_prox, radius)
+
+
+def _ball_prox(M: Array, t: Scalar, radius: Scalar) -> Array:
+    return jnp.where(radius >= 0, Ball(radius).confined(M), jnp.nan)
+
+
+def simplex(axis: int = 0) -> Penalty:
+    """The constraint that ``x >= 0`` sums to 1 along ``axis``: by default, down each column.
+
+    >>> simplex().prox(jnp.array([1.5, 1.0, -1.0]), 1.0).tolist()
+    [0.75, 0.25, 0.0]
+    """
+    axis = checks.integer("axis", axis, -32, 32)
+
+    def prox(M: Array, t: Scalar) -> Array:
+        import optax  # It takes a while to import.
+
+        # The projection ignores a shift, and without it a large entry would swamp the sum of 1.
+        shifted = M - lax.stop_gradient(M.max(axis, keepdims=True))
+        return jnp.apply_along_axis(optax.projections.projection_simplex, axis, shifted)
+
+    return built_in("simplex", _no_cost, prox)
+
+
+@precise
+def _psd_prox(M: Array, t: Scalar) -> Array:
+    """Shifted until none is negative, the eigenvalues are singular values, to be thresholded."""
+    if M.ndim < 2 or M.shape[-1] != M.shape[-2]:
+        raise ValueError(f"psd needs a square matrix, but its shape is {M.shape}")
+    shift = lax.stop_gradient(norm(M))
+    shifted = (M + M.mT) / 2 + shift * jnp.eye(M.shape[-1], dtype=M.dtype)
+    nearest = Nuclear(decomposition="exact").prox(shifted, shift)[0]
+    return (nearest + nearest.mT) / 2
+
+
+#: The constraint that a square matrix is symmetric and positive semidefinite.
+psd = built_in("psd", _no_cost, _psd_prox)
 
 
 def sparse(weight: ScalarLike, nonnegative: bool = False) -> Penalty:
@@ -34,8 +177,8 @@ def sparse(weight: ScalarLike, nonnegative: bool = False) -> Penalty:
     """
     weight = checks.positive("weight", weight, None, or_zero=True)
     if checks.boolean("nonnegative", nonnegative):
-        return Penalty(_nonnegative_value, _nonnegative_prox, (weight,))
-    return Penalty(_sparse_value, _sparse_prox, (weight,))
+        return built_in("sparse", _nonnegative_value, _nonnegative_prox, weight)
+    return built_in("sparse", _sparse_value, _sparse_prox, weight)
 
 
 def _sparse_value(Z: Array, weight: Scalar) -> Scalar:
@@ -73,7 +216,7 @@ def smooth(laplacian: AffinityLike, weight: ScalarLike) -> Penalty:
             "for a symmetric graph W, pass numpy.diag(W.sum(1)) - W"
         )
 
-    return Penalty(_smooth_value, _smooth_prox, (weight, L, values, vectors))
+    return built_in("smooth", _smooth_value, _smooth_prox, weight, L, values, vectors)
 
 
 def _smooth_value(Z: Array, weight: Scalar, L: Array, *_: Array) -> Scalar:
@@ -103,7 +246,7 @@ def huber(delta: ScalarLike) -> Penalty:
     >>> huber(1.0).prox(jnp.array([[1.0, 5.0]]), 1.0).tolist()
     [[0.5, 4.0]]
     """
-    return Penalty(_huber_value, _huber_prox, (checks.positive("delta", delta, None),))
+    return built_in("huber", _huber_value, _huber_prox, checks.positive("delta", delta, None))
 
 
 def _huber_value(E: Array, delta: Scalar) -> Scalar:
@@ -130,7 +273,9 @@ def groups(sizes: Sequence[int], weights: Numbers | None = None) -> Penalty:
     if len(weights) != len(sizes):
         raise ValueError(f"weights must have one entry for each of the {len(sizes)} sizes")
 
-    return Penalty(_groups_value, _groups_prox, (np.repeat(np.arange(len(sizes)), sizes), weights))
+    return built_in(
+        "groups", _groups_value, _groups_prox, np.repeat(np.arange(len(sizes)), sizes), weights
+    )
 
 
 def _groups_lengths(E: Array, group: Array, weights: Array) -> Array:
@@ -158,7 +303,7 @@ def schatten(p: ScalarLike) -> Penalty:
     if not is_traced(p) and p > 1:
         raise ValueError(f"p must be at most 1, but got {p:g}")
 
-    return Penalty(_schatten_value, _schatten_prox, (p,))
+    return built_in("schatten", _schatten_value, _schatten_prox, p)
 
 
 def _schatten_value(s: Array, p: Scalar) -> Scalar:
@@ -183,7 +328,9 @@ def log_det(epsilon: ScalarLike) -> Penalty:
     >>> log_det(1.0).prox(jnp.array([3.5, 1.0]), 2.0).round(3).tolist()
     [3.0, 0.0]
     """
-    return Penalty(_log_det_value, _log_det_prox, (checks.positive("epsilon", epsilon, None),))
+    return built_in(
+        "log_det", _log_det_value, _log_det_prox, checks.positive("epsilon", epsilon, None)
+    )
 
 
 def _log_det_value(s: Array, epsilon: Scalar) -> Scalar:
@@ -203,10 +350,11 @@ def truncated_nuclear(r: int) -> Penalty:
     >>> truncated_nuclear(1).prox(jnp.array([3.0, 2.0]), 0.5).tolist()
     [3.0, 1.5]
     """
-    return Penalty(
+    return built_in(
+        "truncated_nuclear",
         _truncated_nuclear_value,
         _truncated_nuclear_prox,
-        (r if is_traced(r) else checks.integer("r", r, 0),),
+        r if is_traced(r) else checks.integer("r", r, 0),
     )
 
 

@@ -1,8 +1,9 @@
-"""The compiled solver at a gap of 1e-4, against two NumPy rivals in the same run.
+"""A plain call of the solver, once compiled, at a gap of 1e-4, against two NumPy rivals in the same run.
 
 jaxlrr runs on JAX's default device, so this times an accelerator unchanged.
 """
 
+import functools
 import time
 
 import jax
@@ -27,8 +28,8 @@ TOL = 1e-4
 def ours(X: np.ndarray, lam: float, dtype: type) -> tuple[float, ...]:
     """Seconds for a compiled solve and to compile it, its steps, and its products' operations."""
     time.sleep(0.1)  # NumPy's BLAS threads spin on for a moment.
-    solve = jax.jit(lambda X, lam: jaxlrr.solve(X, lam, tol=TOL))
-    sol, seconds, compiling = compiled_time(solve, jnp.asarray(X, dtype), lam)
+    solve = functools.partial(jaxlrr.solve, tol=TOL)
+    sol, seconds, compiling = compiled_time(solve, X.astype(dtype), lam, repeats=9)
     assert sol.converged
     # A step, the factorisation and the results take two products each, and the gap takes three.
     work = 2 * X.size * min(X.shape) * (2 * int(sol.iterations) + 7)
@@ -56,13 +57,12 @@ def report(title: str, results: np.ndarray) -> None:
             f"{1000 * s:.1f}",
             f"{means[0, 0] / s:.0f}x",
             f"{means[1, 0] / s:.1f}x",
-            f"{compiling:.1f}",
             f"{work / s / rate:.0%}" if work else "",
         ]
-        for name, (s, compiling, steps, work), rate in zip(names, means, rates, strict=True)
+        for name, (s, _, steps, work), rate in zip(names, means, rates, strict=True)
     ]
     against = "against Algorithm 1", "against two-block"
-    table(title, ["", "steps", "ms", *against, "compile s", "share of the product rate"], rows)
+    table(title, ["", "steps", "ms", *against, "share of the product rate"], rows)
 
 
 def anatomy(X: np.ndarray, lam: float) -> list[object]:
@@ -84,11 +84,10 @@ def anatomy(X: np.ndarray, lam: float) -> list[object]:
 
 def main() -> None:
     print("Device:", jax.devices()[0].device_kind)
-    # Each shape compiles, so take every fourth sequence.
     sequences = [X for X, _ in motion_sequences().values()][::4]
     faces = yale_caltech()[0]
     report("Hopkins155, lam=4", np.array([race(X, 4.0) for X in tqdm(sequences)]))
-    report("Yale-Caltech, lam=0.18", np.array([race(faces, 0.18) for _ in range(5)]))
+    report("Yale-Caltech, lam=0.18", np.array([race(faces, 0.18) for _ in range(3)]))
     rows = [["Hopkins155", *anatomy(sequences[0], 4.0)], ["Yale-Caltech", *anatomy(faces, 0.18)]]
     table("One step", ["", "ms", "products and eigh"], rows)
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxlrr._api.penalty import Penalties, Penalty, checked_penalties, checked_term
 from jaxlrr._boundary import checks, masks, padded, views
@@ -75,7 +76,7 @@ def check_arguments(
     (d, n), m = X.shape, (X if A is None else A).shape[1]
     lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
     papers = checks.option("method", method, _METHODS) == "inexact_alm"
-    own_error = solver is None and isinstance(error, Penalty)
+    own_error = solver is None and (callable(error) or isinstance(error, list))
     # A caller's error is treated as l1 is, wherever only its kind matters.
     g = ERROR_NORMS["l1" if own_error else checks.option("error", error, ERROR_NORMS)]
     directions = min(d + checks.boolean("affine", affine), m, n)
@@ -98,18 +99,23 @@ def check_arguments(
     if init is not None:
         _check_init(init, d, n, m)
 
-    if tol is None:  # Algorithm 1 has the paper's epsilon, or what float32 can reach.
-        single, double = (1e-5, 1e-8) if papers else (1e-4, 1e-6)
-        tol = double if X.dtype == np.float64 else single
-    if max_iter is None:
-        quick = papers or (solver is None and error != "l1" and not any(extras.values()))
-        max_iter = 1_000 if quick else 5_000 if terms.penalties else 20_000
-    if not is_traced(max_iter):
-        max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
-    stop = Stop(checks.positive("tol", tol, X.dtype, or_zero=True), max_iter)
+    if papers and tol is None:  # The paper's epsilon, or what float32 can reach.
+        tol = 1e-8 if X.dtype == np.float64 else 1e-5
+    quick = papers or (solver is None and error != "l1" and not any(extras.values()))
+    most_steps = 1_000 if quick else 5_000 if terms.penalties else 20_000
+    stop = checked_stop(tol, max_iter, X.dtype, most_steps)
     solver = solver or (_METHODS[method] if rank is None else _NOT_CONVEX)
     row = Row(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
     return Arguments(X, A, low, lam, noise, init, stop, solver, g, missing, terms, row)
+
+
+def checked_stop(tol: Any, max_iter: Any, dtype: DTypeLike, most_steps: int) -> Stop:
+    """``tol`` and ``max_iter``, checked and with their defaults."""
+    tol = (1e-6 if dtype == np.float64 else 1e-4) if tol is None else tol
+    max_iter = most_steps if max_iter is None else max_iter
+    if not is_traced(max_iter):
+        max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
+    return Stop(checks.positive("tol", tol, dtype, or_zero=True), max_iter)
 
 
 def feature_kinds(

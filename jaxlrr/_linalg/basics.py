@@ -107,7 +107,7 @@ def wide(M: Array) -> Array:
 
 def spectral_excess(M: Array) -> Array:
     """The factor by which ``M`` must shrink to have no singular value above 1."""
-    return gram_excess(wide(M) @ wide(M).T)
+    return gram_excess(wide(M) @ wide(M).conj().T)
 
 
 def gram_excess(G: Array) -> Array:
@@ -125,7 +125,7 @@ def gram_excess(G: Array) -> Array:
     def unclear(state: tuple[Array, Array]) -> Array:
         return (norm(state[0]) < 1e4) & (state[1] < 2 / eps(G) ** 0.5)
 
-    start = 2 * lax.stop_gradient(G) - identity, jnp.ones_like(G[0, 0])
+    start = 2 * lax.stop_gradient(G) - identity, jnp.ones_like(G[0, 0].real)
     T, degree = while_loop(unclear, doubled, start)
     size = norm(T / peak(T)) * peak(T)
     return jnp.cosh(jnp.arccosh(jnp.maximum(size, 1)) / (2 * degree))
@@ -176,10 +176,9 @@ def scattered(rows: Array, width: int) -> Array:
     return bits.astype(jnp.float32) / 2.0**32 - 0.5
 
 
-def scattered_like(M: Array) -> Array:
+def scattered_like(M: Array, seed: int = 0) -> Array:
     """`scattered` numbers between -1/2 and 1/2, in the shape and the dtype of ``M``."""
-    rows = len(M) if M.ndim else 1
-    return scattered(jnp.arange(rows), M.size // rows).astype(M.dtype).reshape(M.shape)
+    return scattered(jnp.arange(1) + 100_003 * seed + 1, M.size).astype(M.dtype).reshape(M.shape)
 
 
 def with_height(M: Array, height: int) -> Array:

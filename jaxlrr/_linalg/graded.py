@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, root, wide
 from jaxlrr._linalg.decompositions import eigh, gram_eigh
+from jaxlrr._linalg.products import gram
 from jaxlrr._tracing import while_loop
 
 # A Gram matrix resolves a threshold whose square is this many times its rounding error.
@@ -34,10 +35,10 @@ def _singular_vectors(M: Array, t: Array) -> Array:
         """Decompose again what is weak beside ``top``, the largest value of the last round."""
         sigma, Q, top = state
         weak = sigma < eps(M) ** 0.25 * top
-        rows = (Q * weak).T @ wide(M)
-        G = rows @ rows.T
+        rows = (Q * weak).conj().T @ wide(M)
+        G = gram(rows)
         # Stand-ins above the weak eigenvalues keep the strong directions in their places.
-        stand_ins = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=G.dtype)
+        stand_ins = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=sigma.dtype)
         squares, R = eigh(G + jnp.diag(stand_ins))
         Q = Q @ jnp.where(weak[:, None] & weak, R, jnp.eye(len(G), dtype=G.dtype))
         return jnp.where(weak, jnp.sqrt(jnp.abs(squares)), sigma), Q, jnp.max(sigma * weak)
@@ -48,9 +49,9 @@ def _singular_vectors(M: Array, t: Array) -> Array:
 
 def _threshold_near(M: Array, t: Array, Q: Array) -> Array:
     """Shrink the singular values by ``t``, with an error of second order in that of ``Q``."""
-    rows = Q.T @ wide(M)
-    G = rows @ rows.T
-    sigma = root(jnp.diag(G))
+    rows = Q.conj().T @ wide(M)
+    G = gram(rows)
+    sigma = root(jnp.diag(G).real)
     clipped = jnp.maximum(sigma, t)
     a, b = clipped[:, None], clipped
     # The divided differences of t / max(sigma, t) in sigma^2, in a form that does not cancel.

@@ -47,7 +47,7 @@ def _surviving_fraction(sigma: Array, t: Array) -> tuple[Array, Array]:
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def _threshold(M: Array, t: Array, decompose: Decomposition) -> tuple[Array, Array]:
     sigma, Q = decompose(M)
-    return ((Q * _surviving_fraction(sigma, t)[0]) @ Q.T) @ M, Q
+    return ((Q * _surviving_fraction(sigma, t)[0]) @ Q.conj().T) @ M, Q
 
 
 @_threshold.defjvp
@@ -56,8 +56,8 @@ def _threshold_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) ->
     (M, t), (dM, dt) = primals, tangents
     sigma, Q = first_order(decompose)(M)
     fraction, active = _surviving_fraction(sigma, t)
-    shrink = (Q * fraction) @ Q.T
-    Vt = divide(Q, sigma).T @ M
+    shrink = (Q * fraction) @ Q.conj().T
+    Vt = divide(Q, sigma).conj().T @ M
 
     # sigma_j (fraction_i - fraction_j) / (sigma_i - sigma_j), which cancels exactly
     # to t / sigma_i when both survive.
@@ -67,8 +67,8 @@ def _threshold_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) ->
         divide(t, row),
         column * divide(fraction[:, None] - fraction, row - column),
     )
-    weighted = (Q.T @ (dM @ Vt.T)) * column
-    inner = divide(slope, row + column) * (weighted + weighted.T) - dt * jnp.diag(active)
+    weighted = (Q.conj().T @ (dM @ Vt.conj().T)) * column
+    inner = divide(slope, row + column) * (weighted + weighted.conj().T) - dt * jnp.diag(active)
     return (shrink @ M, Q), (shrink @ dM + (Q @ inner) @ Vt, jnp.zeros_like(Q))
 
 
@@ -100,7 +100,7 @@ def _falling(decompose: Decomposition, M: Array) -> tuple[Array, Array]:
 def _falling_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) -> tuple:
     (M,), (dM,) = primals, tangents
     sigma, Q = first_order(partial(_falling, decompose))(M)
-    dsigma = jnp.sum((Q.T @ dM) * _right_vectors(M, sigma, Q), 1)
+    dsigma = jnp.sum((Q.conj().T @ dM) * _right_vectors(M, sigma, Q).conj(), 1).real
     # In reverse, this stops the NaN of a function whose slope at zero is infinite.
     return (sigma, Q), (jnp.where(_is_real(sigma), dsigma, 0), jnp.zeros_like(Q))
 
@@ -110,7 +110,7 @@ def _is_real(sigma: Array) -> Array:
 
 
 def _right_vectors(M: Array, sigma: Array, Q: Array) -> Array:
-    return divide(Q, sigma * _is_real(sigma)).T @ M
+    return divide(Q, sigma * _is_real(sigma)).conj().T @ M
 
 
 @jax.custom_jvp

@@ -16,10 +16,10 @@ _ROWS = 384
 def gram(M: Array) -> Array:
     """``M M^T``. Of a large one, the blocks below the diagonal are mirrored, and not multiplied."""
     if len(M) < _ROWS:
-        return M @ M.T
+        return M @ M.conj().T
     top, bottom = M[: len(M) // 2], M[len(M) // 2 :]
-    corner = top @ bottom.T
-    return jnp.block([[gram(top), corner], [corner.T, gram(bottom)]])
+    corner = top @ bottom.conj().T
+    return jnp.block([[gram(top), corner], [corner.conj().T, gram(bottom)]])
 
 
 def exact_product(P: Array, M: Array, low: Array | None = None) -> tuple[Array, float]:

@@ -23,7 +23,7 @@ from jaxlrr._solver import anderson
 from jaxlrr._solver.certificate import certified_solution, certify
 from jaxlrr._solver.loop import Run, Stop, repeat, status_of
 from jaxlrr._solver.model import RELAXATION, Certificate, FirstStep, Iterate, Model, Start
-from jaxlrr._solver.mu import Checkpoint, balanced, first_checkpoint, multipliers_of
+from jaxlrr._solver.mu import Checkpoint, balanced, first_checkpoint, lengths_of, multipliers_of
 from jaxlrr._tracing import varying_alike
 from jaxlrr._types import Blocks, Scalar
 
@@ -31,8 +31,8 @@ from jaxlrr._types import Blocks, Scalar
 _WORTH_CHANGING = 0.35
 # Near the end mu stays as it is, but not above this gap: a poor one can stall there.
 _NEAR_THE_END = 4e-4
-#: How far mu may move from its first value, lest it overflow on a block that stays zero.
-MU_RANGE = 1e6
+# How far mu may move from its first value, lest it overflow on a block that stays zero.
+_MU_RANGE = 1e6
 # Without convexity the steps can cycle. A least mu that grows by this factor a step ends that.
 _GROWTH = 1.02
 
@@ -92,7 +92,7 @@ class Admm(NamedTuple):
         """The state before the first step. Its iterate is zero, so no step is compiled for it."""
         start = self.model.constraint.start(point)
         mu = start.mu
-        ends = (1 / MU_RANGE, MU_RANGE) if self.model.is_convex else (1 / 4, 1 / eps(mu))
+        ends = (1 / _MU_RANGE, _MU_RANGE) if self.model.is_convex else (1 / 4, 1 / eps(mu))
         return State(
             iterate=_blank(self.model, start),
             history=anderson.begin(start.T, start.memory),
@@ -127,7 +127,8 @@ class Admm(NamedTuple):
             checkpoint = checkpoint._replace(current_step=checkpoint.current_step + 1)
             state = state._replace(checkpoint=checkpoint)
             state = lax.cond(checkpoint.is_due, self._with_new_mu, lambda state: state, state)
-        return state, divide(size, norm(jnp.sqrt(mu) * jnp.stack([norm(x) for x in moved])))
+        length = norm(jnp.sqrt(mu) * lengths_of(moved))
+        return state, divide(size, jnp.where(length > 0, length, size))
 
     def measure(self, state: State, movement: Scalar) -> tuple[State, Scalar]:
         """Measure the gap. Also gives the error that the loop holds against ``stop.tol``."""

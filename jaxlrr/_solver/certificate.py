@@ -36,7 +36,7 @@ def certify(model: Model, iterate: Iterate, movement: Scalar, tol: Scalar) -> Ce
     rounding = jnp.where(jnp.isnan(rounding), jnp.inf, divide(rounding, upper))
     status = unless_imprecise(converged, gap + rounding, tol)
     found = Certificate(best, upper, excess, gap + rounding, reducible(gap, rounding, tol), status)
-    return constraint.verdict(found, iterate, movement, tol)
+    return constraint.verdict(found, iterate, tol)
 
 
 def _objective(model: Model, candidate: Candidate, vectors: tuple) -> Scalar:

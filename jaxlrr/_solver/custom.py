@@ -46,9 +46,10 @@ class KnownByProx(Term):
     is_flat = True
 
     def greatest_mu(self, G: Array, x: Array) -> Scalar | float:
-        """An error's multiplier is ``mu`` times a difference of numbers as large as the error."""
-        ratio = divide(jnp.abs(G).max(), jnp.abs(x).max())
-        return jnp.where(self.is_entrywise & (ratio > 0), ratio * _PRECISION / eps(x), jnp.inf)
+        """The multiplier is ``mu`` times a difference of numbers as large as ``x``."""
+        size = (lambda M: jnp.abs(M).max()) if self.is_entrywise else norm
+        ratio = divide(size(G), size(x))
+        return jnp.where(ratio > 0, ratio * _PRECISION / eps(x), jnp.inf)
 
     def is_curved(self, M: Array, t: Scalar) -> Scalar:
         """Where ``f`` is piecewise linear, its prox moves with its argument or not at all."""
@@ -216,10 +217,8 @@ def _is_no_subgradient(term: Custom, t: Scalar, points: Array, K: Array) -> Scal
     promised = ((points - K) * move).reshape(2, -1).sum(1) / t
     # A value near zero may be a sum that cancels, and then rounds as the unshrunk one does.
     unshrunk = finite(term.value(term.confined(points[0])))
-    length = jnp.maximum(norm(points[0]), norm(K[0]))
-    rounding = eps(K) * (
-        100 * (h.sum() + length * (norm(move) + eps(K) * length) / t) + 16 * unshrunk
-    )
+    in_products = (100 * norm(points[0]) * norm(move) + 8 * norm(points[0] - K[0]) * norm(K[0])) / t
+    rounding = eps(K) * (100 * h.sum() + in_products + 16 * unshrunk)
     return jnp.any(h + promised - h[::-1] > 1e-3 * jnp.abs(promised) + rounding)
 
 

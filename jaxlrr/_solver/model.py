@@ -27,7 +27,7 @@ class Start(NamedTuple):
     mu: Array
     warm_start: Any = None  # For the first call of `Constraint.first_step`.
     memory: int = 5  # How many steps Anderson acceleration remembers.
-    mu_rule: Literal["sizes", "changes", "drift"] = "sizes"  # See `mu.balanced`.
+    mu_rule: Literal["sizes", "changes", "drift", "both"] = "sizes"  # See `mu`.
 
 
 class FirstStep(NamedTuple):
@@ -127,13 +127,8 @@ class Constraint(abc.ABC):
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """How far rounding may have moved the two bounds from those of the caller's problem."""
 
-    def verdict(
-        self, certificate: Certificate, iterate: Iterate, movement: Scalar, tol: Scalar
-    ) -> Certificate:
-        """The certificate with another rule for stopping, if the gap is not the only one.
-
-        ``movement`` is the relative change of ``T`` in the last step.
-        """
+    def verdict(self, certificate: Certificate, iterate: Iterate, tol: Scalar) -> Certificate:
+        """The certificate with another rule for stopping, if the gap is not the only one."""
         return certificate
 
     @abc.abstractmethod
