@@ -85,6 +85,14 @@ def nan_unless(valid: Array, x: Array) -> Array:
     )
 
 
+def entangled(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The same arrays, each formally a function of all: JAX transposes a linear solve only then."""
+    if len(arrays) == 1:
+        return arrays
+    nothing = 0 * sum(array.sum() for array in arrays)
+    return tuple(array + nothing for array in arrays)
+
+
 def varying_alike(tree: T) -> T:
     """Inside ``shard_map``, mark every leaf as differing between devices wherever any leaf does.
 

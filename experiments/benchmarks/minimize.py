@@ -79,8 +79,8 @@ def steps(name: str, X: np.ndarray, lam: float) -> list[object]:
     while len(history) < 400 and not (history and history[-1].converged):
         state = alm.step(state)
         history.append(jax.device_get(alm.solution(state)))
-    near = [abs(x.objective / history[-1].objective - 1) <= TOL for x in history]
-    certified = [x.gap <= TOL for x in history]
+    near = [abs(float(x.objective / history[-1].objective) - 1) <= TOL for x in history]
+    certified = [float(x.gap) <= TOL for x in history]
     return [found.index(True) + 1 if any(found) else "none" for found in (near, certified)]
 
 

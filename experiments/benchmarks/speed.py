@@ -1,4 +1,4 @@
-"""A plain call of the solver, once compiled, at a gap of 1e-4, against two NumPy rivals in the same run.
+"""A second plain call of the solver, at a gap of 1e-4, against two NumPy rivals in the same run.
 
 jaxlrr runs on JAX's default device, so this times an accelerator unchanged.
 """

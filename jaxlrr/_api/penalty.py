@@ -161,7 +161,7 @@ class Terms:
         if not isinstance(other, Terms):
             raise TypeError(
                 f"only terms can be added to a term, but got {type(other).__name__}: call a "
-                "Penalty on an array, as in frobenius(Z) for the sum of squares. Leave constants out"
+                "Penalty on an array, as in frobenius(Z) for the sum of squares. Omit constants"
             )
         return Terms(self.each + other.each)
 

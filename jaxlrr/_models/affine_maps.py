@@ -39,7 +39,7 @@ from jaxlrr._solver.model import (
 )
 from jaxlrr._solver.mu import lengths_of
 from jaxlrr._solver.terms import Norm, Nuclear, Term
-from jaxlrr._tracing import precise, varying_alike, while_loop
+from jaxlrr._tracing import entangled, precise, varying_alike, while_loop
 from jaxlrr._types import Blocks, Scalar
 
 # A step cuts the residual of its linear system by this factor. The next one starts from there.
@@ -133,7 +133,7 @@ def analysed(problem: Objective) -> Objective:
     sizes = jnp.stack([norm(b - term.confined(0 * b)) for term, b in pairs])
     for _ in range(2):
         of_unknowns = divide(sizes[:, None], gains).max(0)
-        sizes = jnp.where(sizes > 0, sizes, (gains * of_unknowns).max(1))
+        sizes = jnp.where(sizes > 0, sizes, norm(gains * of_unknowns, 1))
     sizes = jnp.where(sizes > 0, sizes, jnp.where(gains.max(1) > 0, gains.max(1), 1))
 
     # A multiplier is about as long as its term's value over its argument's length. A constraint
@@ -218,7 +218,7 @@ class AffineMaps(Constraint):
         offsets = difference(T, self.blocks_at(x))
         dx = lax.custom_linear_solve(
             lambda dx: self.transpose(weighted(self.K(dx), mu)),
-            self.transpose(weighted(offsets, mu)),
+            entangled(self.transpose(weighted(offsets, mu))),
             solve=exactly if self.problem.is_linearised else functools.partial(solve, _REDUCTION),
             transpose_solve=exactly,
             symmetric=True,

@@ -22,7 +22,7 @@ from jaxlrr._solver import admm, anderson
 from jaxlrr._solver.anderson import squared_norm
 from jaxlrr._solver.loop import Stop, repeat, status_of
 from jaxlrr._solver.model import RELAXATION, Iterate, Model
-from jaxlrr._tracing import first_order, lanes_in_turn, nan_unless, precise
+from jaxlrr._tracing import entangled, first_order, lanes_in_turn, nan_unless, precise
 from jaxlrr._types import Blocks, Scalar
 
 # A Newton step is itself uncertain, so the last linear piece must reach this many of them ahead.
@@ -110,7 +110,7 @@ class _Root:
         dresidual, at_fixed_T = jax.jvp(partial(self.step, self.T), (self.problem,), (change,))[1]
         dT = lax.custom_linear_solve(
             self.matvec,
-            _entangled(dresidual),
+            entangled(dresidual),
             solve=partial(_solve_linear, stop=stop, least_squares=True),
             transpose_solve=partial(_solve_linear, stop=stop),
         )
@@ -166,14 +166,6 @@ def _only_if(trusted: Scalar, linear: Callable[[Any], Any], change: Any) -> Any:
     link = jnp.where(trusted, 0, sum(x.sum().astype(real[0].dtype) for x in real))
     result = linear(jax.tree.unflatten(structure, kept))
     return jax.tree.map(lambda x: nan_unless(trusted, x + link), result)
-
-
-def _entangled(tangents: Blocks) -> Blocks:
-    """The same blocks, each formally a function of all: JAX transposes a linear solve only then."""
-    if len(tangents) == 1:
-        return tangents
-    nothing = 0 * sum(block.sum() for block in tangents)
-    return tuple(block + nothing for block in tangents)
 
 
 def _ratio(a: Blocks, b: Blocks) -> Scalar:
