@@ -144,6 +144,7 @@ def simplex(axis: int = 0) -> Penalty:
     """
     axis = checks.integer("axis", axis, -32, 32)
 
+    @precise
     def prox(M: Array, t: Scalar) -> Array:
         import optax  # It takes a while to import.
 
@@ -220,20 +221,21 @@ def smooth(laplacian: AffinityLike, weight: ScalarLike) -> Penalty:
 
 
 def _smooth_value(Z: Array, weight: Scalar, L: Array, *_: Array) -> Scalar:
-    if len(L) != Z.shape[1]:
+    if len(L) != Z.shape[-1]:
         raise ValueError(
-            f"laplacian must have a row for each of the {Z.shape[1]} samples, but it has {len(L)}"
+            f"laplacian must have a row for each of the {Z.shape[-1]} samples, but it has {len(L)}"
         )
     return weight * jnp.maximum(jnp.sum((Z @ L) * Z), 0)
 
 
+@precise
 def _smooth_prox(M: Array, t: Scalar, weight: Scalar, L: Array, values: Array, Q: Array) -> Array:
     """Solve ``Z + 2 t weight Z L = M``. The derivative comes from that, not from ``Q``."""
     c = 2 * t * weight
     return lax.custom_linear_solve(
         lambda Z: Z + c * (Z @ L),
         M,
-        lambda _, M: ((M @ Q) / (1 + c * values[None])) @ Q.T,
+        lambda _, M: ((M @ Q) / (1 + c * values)) @ Q.T,
         symmetric=True,
     )
 
@@ -284,13 +286,19 @@ def _groups_lengths(E: Array, group: Array, weights: Array) -> Array:
     return root(jax.ops.segment_sum(E * E, group, len(weights), indices_are_sorted=True))
 
 
+@precise
 def _groups_value(E: Array, group: Array, weights: Array) -> Scalar:
-    return jnp.sum(weights @ _groups_lengths(E, group, weights))
+    return jnp.sum(_groups_lengths(E, group, weights).T * weights)
 
 
 def _groups_prox(M: Array, t: Scalar, group: Array, weights: Array) -> Array:
     before = _groups_lengths(M, group, weights)
-    return M * divide(shrink_entries(before, t * weights[:, None]), before)[group]
+    return (
+        M
+        * divide(shrink_entries(before, t * weights.reshape(-1, *[1] * (M.ndim - 1))), before)[
+            group
+        ]
+    )
 
 
 def schatten(p: ScalarLike) -> Penalty:

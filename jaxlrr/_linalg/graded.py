@@ -57,6 +57,6 @@ def _threshold_near(M: Array, t: Array, Q: Array) -> Array:
     # The divided differences of t / max(sigma, t) in sigma^2, in a form that does not cancel.
     share = jnp.where((a > t) & (b > t), 1, divide(a - b, sigma[:, None] - sigma))
     slopes = -t * share * divide(1, a * b * (sigma[:, None] + sigma))
-    fraction = jnp.where(jnp.eye(len(G), dtype=bool), t / b, slopes * G)
+    fraction = jnp.where(jnp.eye(len(G), dtype=bool), divide(t, b), slopes * G)
     removed = (Q @ fraction) @ rows
     return M - (removed if len(M) <= M.shape[1] else removed.T)

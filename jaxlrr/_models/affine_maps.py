@@ -3,10 +3,10 @@
 The problem is ``min sum_i f_i(K_i x + b_i)``. JAX finds ``K`` and ``b`` by linearising the terms'
 arguments. The first step is a least-squares problem in ``x``, for conjugate gradients.
 
-Multipliers ``y_i`` give a lower bound if ``sum_i K_i^T y_i = 0``. Those of an iterate miss that by
-a little. A norm whose ``K_i^T K_i`` is diagonal, such as a norm of one unknown, can add the rest
-on the entries that it sees, since its multiplier may be anything that is short enough. We say that
-such a term owns those entries. There is a certificate if every entry has an owner.
+Multipliers ``y_i`` give a lower bound if ``sum_i K_i^T y_i = 0``. Those of an iterate leave a small
+remainder. The multiplier of a norm may be anything that is short enough. So if its ``K_i^T K_i`` is
+diagonal, as for a norm of one unknown, it can change to cancel that remainder in the entries of its
+argument. We say that such a term owns those entries. There is a certificate if all have an owner.
 """
 
 import dataclasses
@@ -126,8 +126,8 @@ def analysed(problem: Objective) -> Objective:
         given.x0[0].dtype,
     )
 
-    # The data enters through the b_i and the constraints. Each of those suggests a size for the
-    # unknowns in its term, and they suggest one for the other terms' arguments, and so on.
+    # The data enters through the b_i and the constraints. Estimate ||x|| as ||b_i|| / ||K_i||, and
+    # then ||K_j x|| for the terms with no data. A second round reaches the unknowns in only those.
     zero = jax.tree.map(jnp.zeros_like, given.x0)
     pairs = list(zip(given.terms, given.arguments(*zero), strict=True))
     sizes = jnp.stack([norm(b - term.confined(0 * b)) for term, b in pairs])
@@ -176,9 +176,10 @@ class AffineMaps(Constraint):
     """There is a block for each term. A `Candidate` holds the unknowns after those."""
 
     def __init__(self, problem: Objective) -> None:
-        self.problem, self.terms, self.actions = problem, problem.terms, problem.actions
+        self.problem, self.actions = problem, problem.actions
+        self.terms: tuple[Any, ...] = problem.terms
         self.b, self.K, self.transpose = _linear_part(lambda x: problem.arguments(*x), problem.x0)
-        self.norms: Any = {i: term for i, term in enumerate(self.terms) if _is_norm(term)}
+        self.norms = {i: term for i, term in enumerate(self.terms) if _is_norm(term)}
         self.customs = {i: x for i, x in enumerate(self.terms) if isinstance(x, Custom)}
 
     def blocks_at(self, x: Blocks) -> Blocks:
@@ -229,7 +230,7 @@ class AffineMaps(Constraint):
         return FirstStep(jax.tree.map(jnp.add, T, moves), weighted(moves, mu), warm_start)
 
     def candidates(self, iterate: Iterate) -> list[Candidate]:
-        """The proxes of the owners, which have exact zeros and low ranks, and ``first``.
+        """Two guesses at ``x``: from the owners' proxes, which have exact zeros, and ``first``.
 
         Any constraint on an unknown itself is then met by its projection.
         """
@@ -256,18 +257,21 @@ class AffineMaps(Constraint):
             changed[u] = jnp.where(only_if & (diagonal > 0), divide(image, diagonal), x[u])
         return tuple(changed)
 
-    def _usual_size(self, i: int, x: Blocks) -> Scalar:
-        """The length of the argument of term ``i``, if nothing in it cancelled."""
-        parts = (action.gain**0.5 * norm(x[u]) for u, action in self.actions[i].items())
-        return jnp.stack([norm(self.b[i]), *parts]).max()
+    def _usual_entries(self, i: int, x: Blocks) -> Array:
+        """The size of each entry of the argument of term ``i``, if nothing in it cancelled."""
+        length = sum(action.gain**0.5 * norm(x[u]) for u, action in self.actions[i].items())
+        return jnp.maximum(jnp.abs(self.b[i]), length / self.b[i].size ** 0.5)
 
     def _violation(self, x: Blocks) -> Scalar:
-        """The greatest relative distance of an argument from its term's constraint."""
+        """The greatest relative distance of an argument from its term's constraint.
+
+        Each entry is measured on its own scale, so that one huge bound cannot hide the others.
+        """
         blocks, worst = self.blocks_at(x), jnp.zeros((), x[0].dtype)
         for i, term in self.customs.items():
             nearest = term.confined(blocks[i])
-            size = jnp.maximum(norm(nearest), self._usual_size(i, x))
-            worst = jnp.maximum(worst, divide(norm(blocks[i] - nearest), size))
+            sizes = jnp.maximum(jnp.abs(nearest), self._usual_entries(i, x))
+            worst = jnp.maximum(worst, norm(divide(blocks[i] - nearest, sizes)) / sizes.size**0.5)
         return worst
 
     def dual(self, iterate: Iterate) -> Dual:
@@ -283,10 +287,10 @@ class AffineMaps(Constraint):
         )
 
         def dual_point(use_first: Scalar) -> tuple[Dual, Scalar]:
-            y = [
-                G if i in self.customs else jnp.where(use_first, iterate.first.multiplier[i], G)
-                for i, G in enumerate(from_proxes)
-            ]
+            y = list(from_proxes)
+            for i in set(range(len(y))) - set(self.customs):
+                y[i] = jnp.where(use_first, iterate.first.multiplier[i], y[i])
+                y[i] *= self.terms[i].weight > 0  # With no weight, only zero is allowed.
             cancelling = self._cancelling(tuple(y))
             dual = Dual(cancelling, cancelling, inner(cancelling, self.b) - conjugates)
             return dual, lower_bound(Model(self.terms, self), dual)[0]
@@ -295,7 +299,7 @@ class AffineMaps(Constraint):
         return jax.tree.map(lambda x: x[jnp.argmax(bounds)], duals)
 
     def _share(self, i: int) -> Scalar:
-        """The share of a norm in what the owners make up. A longer multiplier has more room."""
+        """How much of the remainder this norm cancels. A longer multiplier has more room."""
         is_diagonal = jnp.array([action.diagonal.any() for action in self.actions[i].values()])
         is_owner = is_diagonal.any() & (self.norms[i].weight > 0)
         return is_owner * (self.problem.slopes[i] / self.problem.slopes.max()) ** 2
@@ -330,10 +334,8 @@ class AffineMaps(Constraint):
         cost = jnp.stack([jnp.sum(error * jnp.abs(other)) for error, other in products]).sum()
         # A constraint is met, and its subgradient is known, only to within rounding.
         for i, term in self.customs.items():
-            size = norm(iterate.second[i])
-            cost += (
-                eps(cost) * size * (_MET * term.confines * norm(y[i]) + iterate.mu[i] * size / 8)
-            )
+            unmet = _MET * term.confines * jnp.sum(self._usual_entries(i, x) * jnp.abs(y[i]))
+            cost += eps(cost) * (unmet + iterate.mu[i] * norm(iterate.second[i]) ** 2 / 8)
         return cost
 
     def verdict(self, certificate: Certificate, iterate: Iterate, tol: Scalar) -> Certificate:
@@ -351,17 +353,25 @@ class AffineMaps(Constraint):
         primal, dual = residuals @ multipliers, (iterate.mu * residuals) @ blocks
         of_proxes = zip(self.terms, iterate.second, iterate.vectors, strict=True)
         surplus = jnp.abs(certificate.objective - sum(f.value(z, Q) for f, z, Q in of_proxes))
-        scale = jnp.maximum(blocks @ multipliers, certificate.objective)
+        magnitudes = jax.tree.map(jnp.abs, (iterate.second, iterate.first.multiplier))
+        scale = jnp.maximum(inner(*magnitudes), certificate.objective)
         total = primal + dual + surplus
-        error = jnp.maximum(violation, jnp.where(total == 0, 0, total / scale))
+        error = jnp.maximum(violation, jnp.where(total == 0, 0, total / scale) + eps(tol))
         error = jnp.where(is_bounded, certificate.error, error)
 
         # If constraints contradict each other, their multipliers grow without end.
         scale = jnp.maximum(certificate.objective, self.problem.slopes @ self.problem.sizes)
         is_infeasible = (violation > tol) & (primal > _CONTRADICTION * scale)
-        sizes = jnp.stack([self._usual_size(i, x) for i in range(len(self.terms))])
+        sizes = lengths_of(tuple(self._usual_entries(i, x) for i in range(len(self.terms))))
         is_stalled = jnp.all(residuals <= 2 * eps(tol) * (sizes + lengths_of(iterate.T)))
-        is_imprecise = is_stalled & (error > tol) & (is_bounded | (violation > tol))
+        # No relative error is small at an optimum of zero. But no objective is below zero, either.
+        at_zero = sum(
+            f.value(b, Q) for f, b, Q in zip(self.terms, self.b, iterate.vectors, strict=True)
+        )
+        is_zero = (certificate.objective <= _MET * eps(tol) * finite(jnp.asarray(at_zero))) & (
+            violation <= tol
+        )
+        is_imprecise = is_stalled & (error > tol) & (is_bounded | ~is_zero)
         return certificate._replace(
             gap=jnp.where(is_bounded, certificate.gap, jnp.inf),
             error=jnp.where(is_infeasible | is_stalled, 0, error),
@@ -377,7 +387,7 @@ class AffineMaps(Constraint):
         return Found(x, Y, lax.stop_gradient(self._violation(lax.stop_gradient(x))))
 
     def linearised(self, point: Found, slack: Scalar) -> tuple[Objective, Blocks]:
-        """A change enters through ``K``, ``b`` and the terms. The steps must only be exact."""
+        """A change enters through ``K``, ``b`` and the terms. Use full SVDs and exact steps."""
         terms = tuple(
             dataclasses.replace(term, decomposition="exact") if isinstance(term, Nuclear) else term
             for term in self.terms

@@ -30,8 +30,9 @@ MU = 1.5
 
 
 class Columnwise(DataConstraint):
-    """The one block is ``W``, as the step solves for the error too. It starts from the ridges.
+    """The one block is ``W``, as the step solves for the error too.
 
+    Its warm start is each column's ridge, which for l21 is ``||E_j|| / lam``.
     ``Y`` and ``E`` are in the rows of ``C``, until `solution` turns them back.
     """
 

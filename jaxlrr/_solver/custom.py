@@ -69,6 +69,7 @@ class KnownByProx(Term):
     def nearest_multiplier(self, Y: Data, E: Data, mu: Scalar) -> tuple[Scalar, Data, Scalar]:
         """A multiplier ``share Y + change`` whose conjugate is known: gives those three.
 
+        The conjugate is known only at subgradients, so write nearly ``Y`` as a mixture of two.
         The prox finds a subgradient ``G`` near ``Y``, but ``A^T`` magnifies their difference. So
         write ``(1 - w) Y = (1 - w) G + w H`` for a small ``w``. A far longer step of the prox finds
         a subgradient far nearer to ``H``. The conjugate is convex, so mixing bounds it.
@@ -199,10 +200,11 @@ def probe(
         return jnp.select(signs, [fault.value for fault in faults])
 
     def moves_at(size: Scalar) -> Scalar:
-        return jnp.abs(term.confined(size * M) - size * M).max() > 1e-3 * size
+        return jnp.abs(term.confined(size * M) - size * M).max() > 1e-3 * jnp.abs(size)
 
     fault = lax.map(fault_at, jnp.array(_STEPS, M.dtype)).max()
-    confines = lax.map(moves_at, jnp.array([1e-3, 1e4, 1e12], M.dtype)).any()
+    sizes = [1e-3, 1e4, 1e12, *([] if role == "rank" else [-1e-3, -1e12])]
+    confines = lax.map(moves_at, jnp.array(sizes, M.dtype)).any()
     if role == "error":  # Projecting E would break X = A Z + E, so there would be no upper bound.
         fault = jnp.where(confines, Fault.CONSTRAINT.value, fault)
     return Custom(value, prox, fault, confines, one, one, is_entrywise=role == "error")

@@ -133,10 +133,10 @@ class _Root:
         return jnp.array([*curved, *(not term.is_flat for term in terms[len(M) :])]).all()
 
     def is_on_last_piece(self, stop: Stop) -> Scalar:
-        """Whether the iterate is on the linear piece of the residual that holds the root.
+        """Whether the iterate already has the optimum's pattern of zeros.
 
-        On a flat piece the residual is tiny long before the end, and float32 cannot wait for that.
-        Only on the last piece does a Newton step remove it.
+        Each pattern is one linear piece of the residual. On a wrong piece the residual can be too
+        small for float32 to notice, but only on the last one does a Newton step remove it.
         """
         loosely = stop._replace(tol=jnp.full_like(stop.tol, 0.1))
         newton_step = _solve_linear(self.matvec, self.residual, stop=loosely)
@@ -162,7 +162,7 @@ def _only_if(trusted: Scalar, linear: Callable[[Any], Any], change: Any) -> Any:
     real = [x for x in leaves if x.dtype != jax.dtypes.float0]
     # In reverse, this stops the NaN that a failed solve leaves in the linear map...
     kept = [x if x.dtype == jax.dtypes.float0 else jnp.where(trusted, x, 0) for x in leaves]
-    # ...and this takes to every argument the NaN of a loss that does use the result.
+    # ...and if the loss does use a failed solve, this makes the gradient NaN in every argument.
     link = jnp.where(trusted, 0, sum(x.sum().astype(real[0].dtype) for x in real))
     result = linear(jax.tree.unflatten(structure, kept))
     return jax.tree.map(lambda x: nan_unless(trusted, x + link), result)

@@ -1,7 +1,7 @@
 """The rule for the penalty parameter ``mu``, of which each block has its own.
 
-The best ``mu`` is the distance that the multiplier has to go, over the distance that its block has
-to go. Those are not known, and a model chooses one of four estimates:
+The best ``mu`` is ``||Y - Y*|| / ||Z - Z*||``: the distance of the multiplier from its optimum,
+over that of its block. Those are not known, and a model chooses one of four estimates:
 
 - ``"sizes"``: their distances from zero. That serves a smooth problem, which ends in a few steps.
 - ``"changes"``: the distances covered since ``mu`` was last balanced (Applegate et al. 2021). With

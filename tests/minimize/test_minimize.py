@@ -226,3 +226,41 @@ def test_a_norm_of_a_stack_sums_over_its_matrices(name):
     norm, stack = getattr(penalties, name), X.reshape(2, 3, 9)
     close(norm.value(stack), sum(norm.value(M) for M in stack), 1e-12)
     close(norm.prox(stack, 0.3), [getattr(jaxlrr.prox, name)(M, 0.3) for M in stack], 1e-12)
+
+
+def test_a_term_of_weight_zero_adds_nothing_to_the_lower_bound():
+    state = alm.init_minimize(lambda Z: lrr(Z, X, 0.8) + 0 * l1(Z - 1) + 0 * nuclear(Z + 1), ZERO)
+    optimum = jaxlrr.solve(X, 0.8, tol=1e-10).objective
+    for _ in range(60):
+        found = alm.solution(state := alm.step(state))
+        assert abs(optimum / found.objective - 1) <= found.gap
+    assert found.gap < 1e-3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_bound_on_one_number_is_a_constraint_from_either_side(sign):
+    bound = box(0, None) if sign > 0 else box(None, 0)
+    found = minimize(lambda x: l1(x + sign) + bound(x.sum()), np.zeros(3))
+    assert found.converged
+    close(found.objective, 3, 1e-5)
+
+
+def test_a_huge_bound_does_not_hide_a_broken_one():
+    cap = np.array([1, 1e9], np.float32)
+    found = minimize(lambda x: frobenius(x - 5) + box(0, None)(cap - x - x.sum()), 0 * cap)
+    # The optimum is the projection of (5, 5) on 2 x + y <= 1.
+    assert not found.converged or abs(found.objective / (14**2 / 5) - 1) < 1e-3
+
+
+def test_the_group_lasso_of_a_vector():
+    groups, b = penalties.groups([2, 1]), np.array([3, 4, 0.2])
+    close(minimize(lambda w: groups(w) + frobenius(w - b), 0 * b).x, [2.7, 3.6, 0], 1e-5)
+
+
+def test_without_a_gap_it_converges_at_zero_but_not_below_rounding():
+    A, b = X[:, :4].astype(np.float32), (X[:, :4] @ np.arange(4)).astype(np.float32)
+    assert minimize(lambda w: frobenius(A @ w - b), 0 * A[0]).converged
+    found = minimize(
+        lambda w: frobenius(w) + frobenius(A @ w - b), 0 * A[0], tol=1e-12, max_iter=300
+    )
+    assert not found.converged

@@ -66,7 +66,7 @@ def test_the_rank_knows_z_in_the_callers_units():
 )
 def test_what_is_wrong_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        call() if callable(call) else jaxlrr.solve(X, 1.0, rank=call)
+        jaxlrr.solve(X, 1.0, rank=call) if isinstance(call, Penalty | str) else call()
 
 
 def test_a_gradient_is_refused_with_the_way_to_get_one():
