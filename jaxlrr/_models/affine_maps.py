@@ -301,7 +301,7 @@ class AffineMaps(Constraint):
     def _share(self, i: int) -> Scalar:
         """How much of the remainder this norm cancels. A longer multiplier has more room."""
         is_diagonal = jnp.array([action.diagonal.any() for action in self.actions[i].values()])
-        is_owner = is_diagonal.any() & (self.norms[i].weight > 0)
+        is_owner = is_diagonal.any() & (self.terms[i].weight > 0)
         return is_owner * (self.problem.slopes[i] / self.problem.slopes.max()) ** 2
 
     def _owned(self) -> Blocks:

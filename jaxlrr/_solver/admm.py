@@ -135,9 +135,8 @@ class Admm(NamedTuple):
         tol = self.stop.tol
         certificate = lax.stop_gradient(certify(self.model, state.iterate, movement, tol))
         state, error = state._replace(certificate=certificate), certificate.error
-        # Until it has converged, the steps are the same whether or not they must also settle.
-        has_converged = (error <= tol) & (certificate.status == int(Status.CONVERGED))
-        error = jnp.where(has_converged, jnp.maximum(error, tol * movement / self.settle), error)
+        has_failed = (error <= tol) & (certificate.status != int(Status.CONVERGED))
+        error = jnp.where(has_failed, error, jnp.maximum(error, tol * movement / self.settle))
         return self._with_new_mu(state) if state.checkpoint is None else state, error
 
     def solution(self, run: Run) -> tuple[Any, Report]:

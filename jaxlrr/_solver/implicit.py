@@ -29,6 +29,8 @@ from jaxlrr._types import Blocks, Scalar
 _REACH = 4
 # An entry that passes its threshold by this many residuals may really be zero. Only this share may.
 _NEAR, _FEW = 200, 1e-3
+# The linear solve has no decomposition, so with fewer entries than this even a CPU prefers a batch.
+_TINY = 2048
 
 #: Gives the model of a problem, which is any pytree of arrays.
 ModelOf = Callable[[Any], Model]
@@ -208,6 +210,8 @@ def _solve_linear(
 
     start = _Linear(b, b, anderson.begin(b, memory=5))
     stop = Stop(jnp.maximum(stop.tol, eps(size) ** 0.625), stop.max_iter)
-    run = lanes_in_turn(lambda start: repeat(step, start, stop, measure))(start)
+    iterate = partial(repeat, step, stop=stop, measure=measure)
+    is_tiny = sum(block.size for block in b) < _TINY
+    run = iterate(start) if is_tiny else lanes_in_turn(iterate)(start)
     solved = status_of(run.error, stop.tol) == int(Status.CONVERGED)
     return jax.tree.map(lambda block: block * jnp.where(solved, unit, jnp.nan), run.state.x)
