@@ -1,4 +1,4 @@
-"""What a gradient, a path and a vmap cost, in units of one solve (float64, default tol)."""
+"""What a gradient and a path cost, in units of one solve (float64, default tol)."""
 
 from collections.abc import Callable
 
@@ -32,7 +32,6 @@ def costs(data: np.ndarray, lam: float, lams: np.ndarray) -> list[str]:
         jax.value_and_grad(lambda X: jaxlrr.solve(X, lam).objective),
         jax.value_and_grad(loss),
         lambda X: jaxlrr.solve_path(X, lams),
-        lambda X: jax.vmap(lambda lam: jaxlrr.solve(X, lam))(lams),
     ]
     programs = [jax.jit(function).lower(X).compile() for function in functions]
     # They take turns, so that a drift in the machine's speed reaches them all.
@@ -51,7 +50,6 @@ def main() -> None:
         "value and gradient of the objective",
         "value and gradient of a loss on Z and E",
         "path of 16 lam",
-        "vmap over 16 lam",
         "gradient's memory, max_iter 100,000 over 100",
     )
     table(

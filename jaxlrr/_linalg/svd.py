@@ -46,7 +46,7 @@ class SVD(NamedTuple):
         return SVD(U, self.s * ~dropped, self.Vt * ~dropped[:, None], error, self.rounding)
 
     @property
-    def doubtful(self) -> Array:
+    def is_below_rounding(self) -> Array:
         """The directions past the numerical rank, which rounding alone could have made."""
         return self.s <= self.rounding
 

@@ -243,5 +243,5 @@ def _cut_is_free(arguments: Arguments, data: Reduction, lam: Scalar) -> Scalar:
     X, s, g = lax.stop_gradient(data.X), data.svd.s, arguments.error
     # A direction costs 1 if it is represented, or else its error.
     objective = jnp.minimum(1, lam * s**g.degree).sum()
-    cost = Norm(g, lam).dual_radius(X, objective) * norm(s * data.svd.doubtful)
+    cost = Norm(g, lam).dual_radius(X, objective) * norm(s * data.svd.is_below_rounding)
     return cost <= arguments.stop.tol / 4 * objective

@@ -54,7 +54,7 @@ class Reduction(NamedTuple):
 
     def at_numerical_rank(self, cut: Array | bool = True) -> "Reduction":
         """Drop the directions that rounding the dictionary's entries could have made."""
-        return self._replace(svd=self.svd.without(self.svd.doubtful & cut))
+        return self._replace(svd=self.svd.without(self.svd.is_below_rounding & cut))
 
 
 @structure

@@ -208,7 +208,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     # between two directions takes the geometric mean of their curvatures. So overstate the weak.
     turning = finite(SR**2 @ divide(sums.turning, sums.represented))
     curvatures = jnp.where(is_smoothed, jnp.maximum(curvatures, turning**1.5), curvatures)
-    # A longer step in a weak direction would blur the projection of the strong ones.
+    # A longer step in a weak direction would round the projection of the strong ones.
     D = jnp.maximum(curvatures, 16 * eps(G) ** 0.5) ** 0.25
     scales, gradient = D[:, None] * D, (jnp.eye(len(G), dtype=G.dtype) - G) / 2
     F = _projected(Q - gradient / scales**2, D)
@@ -221,9 +221,9 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     restart = try_zero | (least_ridge != state.least_ridge)
     history = anderson.restart_if(restart, history, (jnp.where(try_zero, 0, F @ F.T),))
 
-    # R is exact only to eps, which blurs G where the weak directions matter.
-    blur = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
-    is_stuck = (gap <= 4 * blur) & (state.report.iterations >= _PATIENCE)
+    # R is exact only to eps, which makes G inexact where the weak directions matter.
+    uncertainty = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
+    is_stuck = (gap <= 4 * uncertainty) & (state.report.iterations >= _PATIENCE)
     error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], reducible(gap, rounding, stop.tol))
     status = unless_imprecise(status_of(error, stop.tol), gap + rounding, stop.tol)
     report = Report(upper, gap + rounding, state.report.iterations + 1, status)

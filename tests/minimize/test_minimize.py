@@ -264,3 +264,10 @@ def test_without_a_gap_it_converges_at_zero_but_not_below_rounding():
         lambda w: frobenius(w) + frobenius(A @ w - b), 0 * A[0], tol=1e-12, max_iter=300
     )
     assert not found.converged
+
+
+def test_a_constraint_that_holds_to_rounding_converges_in_float32():
+    data = X.astype(np.float32)
+    found = minimize(lambda Z: nuclear(Z) + equal(data)(data @ Z), ZERO.astype(np.float32))
+    assert found.converged
+    assert abs(6 / float(found.objective) - 1) <= min(float(found.gap), 1e-4)  # Theorem 5.1.
