@@ -333,13 +333,9 @@ class AffineMaps(Constraint):
         products = zip((*primal, *rounding_in(self.transpose, y)), (*y, *x), strict=True)
         cost = jnp.stack([jnp.sum(error * jnp.abs(other)) for error, other in products]).sum()
         # A constraint is met, and its subgradient is known, only to within rounding.
-        met = [
-            c.is_feasible * self._violation(c.blocks[len(y) :]) for c in self.candidates(iterate)
-        ]
-        violation = jnp.stack(met).max() + 2 * eps(cost)
         for i, term in self.customs.items():
-            cost += violation * term.confines * jnp.sum(self._usual_entries(i, x) * jnp.abs(y[i]))
-            cost += eps(cost) * iterate.mu[i] * norm(iterate.second[i]) ** 2 / 8
+            unmet = _MET * term.confines * jnp.sum(self._usual_entries(i, x) * jnp.abs(y[i]))
+            cost += eps(cost) * (unmet + iterate.mu[i] * norm(iterate.second[i]) ** 2 / 8)
         return cost
 
     def verdict(self, certificate: Certificate, iterate: Iterate, tol: Scalar) -> Certificate:

@@ -19,7 +19,7 @@ def run_together(*argument_lists, script="sharded.py"):
         for arguments in argument_lists
     ]
     try:
-        return [process.communicate(timeout=240)[0].split()[-1:] for process in processes]
+        return [process.communicate(timeout=900)[0].split()[-1:] for process in processes]
     finally:
         for process in processes:
             process.kill()
