@@ -1,6 +1,5 @@
 """What every solver returns."""
 
-import dataclasses
 import enum
 from typing import Annotated, NamedTuple
 
@@ -8,6 +7,7 @@ from jax import Array
 
 from jaxlrr._boundary import checks, padded
 from jaxlrr._compile import jit
+from jaxlrr._linalg.tensors import t_product
 from jaxlrr._records import record
 from jaxlrr._types import (
     ColumnBasis,
@@ -69,8 +69,17 @@ class Report(NamedTuple):
     status: Array
 
 
+class Result:
+    """What every result with a `Status` can tell."""
+
+    @property
+    def converged(self) -> Array:
+        """Whether the stopping rule was met: by default, a finite ``gap`` within ``tol``."""
+        return self.status == int(Status.CONVERGED)  # type: ignore[attr-defined]
+
+
 @record
-class Solution:
+class Solution(Result):
     """A representation ``X = A Z + E``, with ``Z = V @ W`` held in factors.
 
     Attributes:
@@ -88,20 +97,15 @@ class Solution:
         status: A `Status`. After invalid input every number is NaN.
     """
 
-    V: RowBasis = dataclasses.field(repr=False)
-    W: Coordinates = dataclasses.field(repr=False)
-    AV: ColumnBasis = dataclasses.field(repr=False)
-    E: Data = dataclasses.field(repr=False)
-    dual: Data = dataclasses.field(repr=False)
+    V: RowBasis
+    W: Coordinates
+    AV: ColumnBasis
+    E: Data
+    dual: Data
     objective: Scalar
     gap: Scalar
     iterations: Scalar
     status: Scalar
-
-    @property
-    def converged(self) -> Array:
-        """Whether the stopping rule was met: by default, a finite ``gap`` within ``tol``."""
-        return self.status == int(Status.CONVERGED)
 
     @property
     def Z(self) -> Representation:
@@ -129,9 +133,9 @@ class Solution:
 class DenseSolution(Solution):
     """A solution whose ``Z`` has no low-rank factors: ``V`` is the identity."""
 
-    V: Annotated[Array, "m m"] = dataclasses.field(repr=False)
-    W: Representation = dataclasses.field(repr=False)
-    AV: Dictionary = dataclasses.field(repr=False)
+    V: Annotated[Array, "m m"]
+    W: Representation
+    AV: Dictionary
 
 
 @record
@@ -153,16 +157,16 @@ class AffineSolution(Solution):
     ``dual`` is zero.
     """
 
-    V: Annotated[Array, "m _"] = dataclasses.field(repr=False)
-    W: Annotated[Array, "_ n"] = dataclasses.field(repr=False)
-    AV: Annotated[Array, "d _"] = dataclasses.field(repr=False)
+    V: Annotated[Array, "m _"]
+    W: Annotated[Array, "_ n"]
+    AV: Annotated[Array, "d _"]
 
 
 @record
 class ViewsSolution(AffineSolution):
     """A solution for views that were rescaled and joined. Its factors are the joined views'."""
 
-    _X: Data = dataclasses.field(repr=False)
+    _X: Data
 
     @property
     def corrected(self) -> Data:
@@ -174,9 +178,9 @@ class ViewsSolution(AffineSolution):
 class LatentSolution(Solution):
     """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors."""
 
-    K: ColumnBasis = dataclasses.field(repr=False)
-    U: ColumnBasis = dataclasses.field(repr=False)
-    _X: Data = dataclasses.field(repr=False)
+    K: ColumnBasis
+    U: ColumnBasis
+    _X: Data
 
     @property
     def L(self) -> Annotated[Array, "d d"]:
@@ -189,6 +193,45 @@ class LatentSolution(Solution):
     def corrected(self) -> Data:
         """The data without its errors, ``X Z + L X``."""
         return self._X - self.E
+
+
+@record
+class TensorSolution(Result):
+    """The result of `jaxlrr.models.tensor_rpca`.
+
+    Attributes:
+        corrected: n1 x n2 x n3. The data without its errors, and with any gaps filled.
+        E: The error. With a mask, ``corrected + E = X`` in the observed entries.
+        objective: The objective at this solution.
+        gap: The relative duality gap, as in a `jaxlrr.Solution`.
+        iterations: The number of steps taken.
+        status: A `jaxlrr.Status`. After invalid input every number is NaN.
+    """
+
+    corrected: Array
+    E: Array
+    objective: Scalar
+    gap: Scalar
+    iterations: Scalar
+    status: Scalar
+
+
+@record
+class TensorRepresentation(TensorSolution):
+    """The result of `jaxlrr.models.tensor_lrr`. It holds ``Z`` as the t-product ``V * W``."""
+
+    V: Array
+    W: Array
+
+    @property
+    def Z(self) -> Array:
+        """The m x n2 x n3 representation. Refused past 400 million entries."""
+        shape = *self.V.shape[:-2], *self.W.shape[-2:]
+        checks.dense_size("Z", shape, checks.MAX_DENSE_ENTRIES, "Use its factors, V and W.")
+        return _t_product(self.V, self.W)
+
+
+_t_product = jit(t_product)
 
 
 @padded

@@ -85,7 +85,7 @@ def nan_unless(valid: Array, x: Array) -> Array:
     )
 
 
-def entangled(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+def link_arrays(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
     """The same arrays, each formally a function of all: JAX transposes a linear solve only then."""
     if len(arrays) == 1:
         return arrays

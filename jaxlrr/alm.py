@@ -18,11 +18,11 @@ from jax import lax
 
 from jaxlrr._api.arguments import check_arguments
 from jaxlrr._api.minimizing import Checked, checked_objective
-from jaxlrr._boundary import placed
+from jaxlrr._boundary import checks, on_input_devices
 from jaxlrr._compile import jit
 from jaxlrr._linalg.svd import differentiable_svd
 from jaxlrr._models import driver, units
-from jaxlrr._models.affine_maps import analysed, objective_model
+from jaxlrr._models.affine_maps import analyse, objective_model
 from jaxlrr._models.algorithm_1 import Algorithm1, algorithm_1
 from jaxlrr._models.driver import Arguments
 from jaxlrr._models.lrr import lrr_model, lrr_solution
@@ -40,10 +40,10 @@ __all__ = ["State", "init", "init_minimize", "solution", "step"]
 class State:
     """A problem and the iteration on it, as a pytree. Read it with `solution`."""
 
-    _problem: Problem | Checked = dataclasses.field(repr=False)
-    _stop: loop.Stop = dataclasses.field(repr=False)
-    _valid: Scalar = dataclasses.field(repr=False)
-    _run: loop.Run = dataclasses.field(repr=False)
+    _problem: Problem | Checked
+    _stop: loop.Stop
+    _valid: Scalar
+    _run: loop.Run
     _is_algorithm_1: bool = static(default=False)
 
 
@@ -88,8 +88,7 @@ def solution(state: State) -> Any:
 def _checked(state: State) -> State:
     if not isinstance(state, State):
         raise TypeError(f"state must come from alm.init, but got {type(state).__name__}")
-    if state._valid.ndim:
-        raise ValueError(f"state is a stack of {state._valid.shape} states: use jax.vmap over it")
+    checks.single("state", state._valid)
     return state
 
 
@@ -99,11 +98,11 @@ def _method(problem: Problem | Checked, stop: loop.Stop, is_algorithm_1: bool = 
     return Algorithm1(problem, stop) if is_algorithm_1 else Admm(lrr_model(problem), stop)
 
 
-@placed
+@on_input_devices
 @jit
 def _init(arguments: Arguments) -> State:
-    arguments, stop = driver.prepared(arguments), arguments.stop
-    data = reduce(arguments.X, arguments.A, driver.factorised(arguments))
+    arguments, stop = driver.prepare(arguments), arguments.stop
+    data = reduce(arguments.X, arguments.A, driver.factorise_dictionary(arguments))
     # Only at the optimum can the derivative hold the factorisation constant.
     data = data._replace(svd=differentiable_svd(data.dictionary, data.svd))
     problem, valid = driver.problem_at(arguments, data, arguments.lam)
@@ -112,22 +111,22 @@ def _init(arguments: Arguments) -> State:
     return varying_alike(State(problem, stop, valid, loop.begin(first, stop), is_algorithm_1))
 
 
-@placed
+@on_input_devices
 @jit
 def _init_minimize(checked: Checked) -> State:
-    checked, stop = dataclasses.replace(checked, problem=analysed(checked.problem)), checked.stop
+    checked, stop = dataclasses.replace(checked, problem=analyse(checked.problem)), checked.stop
     run = loop.begin(_method(checked, stop).init(None), stop)
     return varying_alike(State(checked, stop, checked.valid, run))
 
 
-@placed
+@on_input_devices
 @jit
 def _step(state: State) -> loop.Run:
     method = _method(state._problem, state._stop, state._is_algorithm_1)
     return loop.advance(method.step, method.measure, state._stop, state._run)
 
 
-@placed
+@on_input_devices
 @jit
 def _solution(state: State) -> Any:
     problem = state._problem
@@ -137,5 +136,5 @@ def _solution(state: State) -> Any:
     else:
         if not state._is_algorithm_1:
             found = lrr_solution(problem, problem.data.svd.Vt.T, problem.data.B, *found)
-        found = units.restored(found, problem, 0, state._valid)
+        found = units.restore_units(found, problem, 0, state._valid)
     return dataclasses.replace(found, gap=lax.stop_gradient(found.gap))

@@ -4,9 +4,11 @@ Both are differentiable in ``W``. Under ``jit``, an invalid ``W`` gives NaN.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxlrr._boundary import checks, placed
+from jaxlrr._boundary import checks, masks, on_input_devices
+from jaxlrr._cluster.eigenvectors import normalise_affinity
 from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, eps
 from jaxlrr._linalg.decompositions import eigh
@@ -15,19 +17,22 @@ from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scal
 __all__ = ["normalized_cut", "pairwise"]
 
 
-def pairwise(W: AffinityLike, labels: PerSampleLike) -> Scalar:
+def pairwise(W: AffinityLike, labels: PerSampleLike, where: PerSampleLike | None = None) -> Scalar:
     """Minus the mean logarithm of the share of a sample's affinity that goes to its own class.
 
     A sample's affinity to itself is ignored, so isolating samples gains nothing. Outliers
     (label -1) and samples alone in their class count only as wrong neighbours of the others.
 
+    If only some samples have a label, make ``where`` true for those. The rest then do not count at
+    all. Do not mark them with -1, as scikit-learn does: that would train them to be outliers.
+
     >>> round(float(pairwise(jnp.ones((4, 4)), [0, 0, 1, 1])), 3)  # One neighbour in three.
     1.099
     """
     W, labels = checks.square("W", W), checks.real("labels", labels, 1)
-    if len(labels) != len(W):
-        raise ValueError(f"labels must have one entry for each of the {len(W)} rows of W")
-    return _pairwise(W, labels)
+    checks.one_for_each("labels", labels, len(W), "rows of W")
+    where = np.ones(len(W), bool) if where is None else where
+    return _pairwise(W, labels, masks.booleans("where", where, labels.shape))
 
 
 def normalized_cut(W: AffinityLike, k: int) -> Scalar:
@@ -44,22 +49,20 @@ def normalized_cut(W: AffinityLike, k: int) -> Scalar:
     return _normalized_cut(W, k=checks.integer("k", k, 1, len(W)))
 
 
-@placed
+@on_input_devices
 @jit
-def _pairwise(W: Affinity, labels: PerSample) -> Scalar:
-    others = ~jnp.eye(len(W), dtype=bool)
+def _pairwise(W: Affinity, labels: PerSample, where: PerSample) -> Scalar:
+    others = ~jnp.eye(len(W), dtype=bool) & where & where[:, None]
     same = (labels[:, None] == labels) & (labels != -1) & others
     share = divide(jnp.sum(W * same, 1), jnp.sum(W * others, 1))
     counted = same.any(1).astype(W.dtype)
     return divide(-counted @ jnp.log(share + eps(W)), counted.sum())
 
 
-@placed
+@on_input_devices
 @jit
 def _normalized_cut(W: Affinity, *, k: int) -> Scalar:
-    degrees = W.sum(1)
-    scale = jnp.where(degrees == 0, 0, lax.rsqrt(jnp.where(degrees == 0, 1, degrees)))
-    normalised = scale[:, None] * W * scale
+    normalised = normalise_affinity(W)
     # The eigenvectors minimise the cut, so they may be held constant (Danskin's theorem).
     F = eigh(lax.stop_gradient(normalised + normalised.T))[1][:, -k:]
     return k - jnp.sum(F * (normalised @ F))

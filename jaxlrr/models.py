@@ -1,21 +1,33 @@
-"""The paper's other models and its baselines.
+"""The paper's other models, its baselines, and their successors for tensors.
 
-Each returns a `jaxlrr.Solution` for `jaxlrr.affinity` and `jaxlrr.outlier_scores`, checks its
-input as `jaxlrr.solve` does, and works under ``jit`` and ``vmap``. The convex ones, all but `pca`
-and `lrsc`, are differentiable in ``X`` and ``lam``.
+Each checks its input as `jaxlrr.solve` does, and works under ``jit`` and ``vmap``. The convex ones,
+all but `pca` and `lrsc`, are differentiable in ``X`` and ``lam``. Those of a matrix return a
+`jaxlrr.Solution`, for `jaxlrr.affinity` and `jaxlrr.outlier_scores`.
 """
 
-from typing import cast
+from typing import Any, cast
 
-from jaxlrr._api.arguments import check_arguments, solve_checked
-from jaxlrr._boundary import checks
-from jaxlrr._models import low_rank, lrr
+from jaxlrr._api.arguments import check_arguments, solve_checked, solver_for
+from jaxlrr._boundary import checks, masks, on_input_devices
+from jaxlrr._linalg.tensors import unfold
+from jaxlrr._models import algorithm_1, low_rank, lrr, tensors
 from jaxlrr._models.driver import Solver
-from jaxlrr._solution import LatentSolution, Solution
+from jaxlrr._solution import LatentSolution, Solution, TensorRepresentation, TensorSolution
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
 
-__all__ = ["LatentSolution", "latent_lrr", "lrsc", "pca", "rpca", "sparse_representation"]
+__all__ = [
+    "LatentSolution",
+    "TensorRepresentation",
+    "TensorSolution",
+    "latent_lrr",
+    "lrsc",
+    "pca",
+    "rpca",
+    "sparse_representation",
+    "tensor_lrr",
+    "tensor_rpca",
+]
 
 _NOT_CONVEX = "jaxlrr.models offers no derivatives for pca and lrsc, which are not convex"
 
@@ -42,6 +54,7 @@ def rpca(
     *,
     mask: Numbers | None = None,
     error: str = "l1",
+    method: str = "admm",
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> Solution:
@@ -54,13 +67,20 @@ def rpca(
     `jaxlrr.affinity` takes a direction for noise if it is weaker than both ``||E||_F`` and 1e-4 of
     the strongest.
 
+    ``method="inexact_alm"`` is the solver of the paper's time, with the constants and the ``tol``
+    of Algorithm 1. It stops as soon as ``X = D + E``, a little short of the optimum, and has no
+    derivative.
+
     >>> E = rpca([[1.0, 1.0, 1.0], [1.0, 1.0, 1.0], [1.0, 1.0, 9.0]], lam=0.5).E
     >>> E[2].round(1).tolist() == [0.0, 0.0, 8.0]
     True
     """
-    model = Solver(low_rank.rpca, degree=1, has_dictionary=False)
+    model = solver_for(method, low_rank.rpca, low_rank.rpca_by_inexact_alm)
+    model = model._replace(degree=1, has_dictionary=False)
     return solve_checked(
-        check_arguments(X, lam, model, mask=mask, error=error, tol=tol, max_iter=max_iter)
+        check_arguments(
+            X, lam, model, mask=mask, error=error, method=method, tol=tol, max_iter=max_iter
+        )
     )
 
 
@@ -90,20 +110,26 @@ def latent_lrr(
     lam: ScalarLike,
     *,
     error: str = "l1",
+    method: str = "admm",
     tol: float | None = None,
     max_iter: int | None = None,
 ) -> LatentSolution:
     """Minimise ``||Z||_* + ||L||_* + lam ||E||`` subject to ``X = X Z + L X + E``.
 
     The minimiser is not unique, since ``Z`` and ``L`` can trade any direction of the data. The
-    iteration treats the two alike, and so shares each direction between them.
+    default method treats the two alike, and so splits the data evenly between ``X Z`` and ``L X``.
+
+    **To use those parts apart, as image fusion does, pass** ``method="inexact_alm"``. That is the
+    authors' solver, which leaves most of an image in ``X Z`` and only its salient features in
+    ``L X``. With the even split, the published recipe for fusion comes out far too bright. That
+    method takes the constants and the ``tol`` of Algorithm 1, stops short of the optimum, and has
+    no derivative.
 
     >>> round(float(latent_lrr([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], lam=10.0).objective), 3)
     2.0
     """
-    checked = check_arguments(
-        X, lam, Solver(lrr.latent_lrr), error=error, tol=tol, max_iter=max_iter
-    )
+    model = solver_for(method, lrr.latent_lrr, algorithm_1.latent_lrr_by_inexact_alm)
+    checked = check_arguments(X, lam, model, error=error, method=method, tol=tol, max_iter=max_iter)
     return cast(LatentSolution, solve_checked(checked))
 
 
@@ -127,3 +153,86 @@ def sparse_representation(
     instead = "Use jaxlrr.solve, which is linear in the number of samples, or raise max_entries."
     checks.dense_size("Z", (checked.X.shape[1],) * 2, max_entries, instead)
     return solve_checked(checked)
+
+
+def tensor_rpca(
+    X: Numbers,
+    lam: ScalarLike | None = None,
+    *,
+    mask: Numbers | None = None,
+    error: str = "l1",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> TensorSolution:
+    """Tensor robust PCA: minimise ``||D||_tnn + lam ||E||`` subject to ``X = D + E``.
+
+    The norm of ``D`` is `jaxlrr.penalties.tensor_nuclear`, and ``corrected`` is ``D`` (Lu et al.
+    2016). With one slice, this is `rpca`.
+
+    Args:
+        X: An n1 x n2 x n3 tensor, such as a colour image. The FFT runs along its last axis.
+        lam: The weight of the error. By default it is the published ``1 / sqrt(max(n1, n2) n3)``,
+            which is meant for ``error="l1"``.
+        mask: Booleans in the shape of ``X``, true where an entry is observed. Only those have an
+            error, and ``D`` fills the gaps. If they are all right, raise ``lam`` to 1.
+        error: ``"l1"`` for corrupted entries, ``"l21"`` for corrupted slices ``X[:, j]``, or
+            ``"frobenius"``.
+        tol: The relative duality gap to reach, as in `jaxlrr.solve`.
+        max_iter: The most steps: 20,000 by default.
+
+    >>> import jax.numpy as jnp
+    >>> E = tensor_rpca(jnp.ones((6, 6, 3)).at[0, 0, 0].add(5)).E
+    >>> round(float(E[0, 0, 0]), 2), round(float(abs(E).sum()), 2)
+    (5.0, 5.0)
+    """
+    X, missing = masks.without_gaps(X, mask)
+    mask = None if missing is None else ~missing
+    return _solve_tensors(X, lam, False, mask=mask, error=error, tol=tol, max_iter=max_iter)
+
+
+def tensor_lrr(
+    X: Numbers,
+    lam: ScalarLike | None = None,
+    *,
+    dictionary: Numbers | None = None,
+    error: str = "l1",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> TensorRepresentation:
+    """Tensor LRR: minimise ``||Z||_tnn + lam ||E||`` subject to ``X = A * Z + E``.
+
+    The product is the t-product, and the samples are the slices ``X[:, j]`` (Zhou et al. 2021).
+    With one slice, this is `jaxlrr.solve`. It is differentiable in the ``dictionary`` too.
+
+    Args:
+        X: An n1 x n2 x n3 tensor of n2 samples.
+        lam: The weight of the error. By default it is the published ``1 / sqrt(max(n1, n2) n3)``,
+            which is meant for ``error="l1"`` and for entries of order 1.
+        dictionary: The n1 x m x n3 tensor ``A``; ``X`` itself by default. If many entries are
+            corrupted, pass ``tensor_rpca(X).corrected``, as its authors do.
+        error: As in `tensor_rpca`.
+        tol: The relative duality gap to reach, as in `jaxlrr.solve`.
+        max_iter: The most steps: 20,000 by default.
+
+    >>> import jax.numpy as jnp
+    >>> sol = tensor_lrr(jnp.ones((4, 2, 3)), lam=1.0)
+    >>> sol.Z.shape, round(float(sol.objective), 3)
+    ((2, 2, 3), 0.333)
+    """
+    return _solve_tensors(
+        X, lam, True, dictionary=dictionary, error=error, tol=tol, max_iter=max_iter
+    )
+
+
+def _solve_tensors(X: Numbers, lam: ScalarLike | None, is_lrr: bool, **options: Any) -> Any:
+    """Check that the tensors fit together, and solve the problem on their unfolded matrices."""
+    X = checks.real("X", X, 3, if_nan="" if is_lrr else masks.ADVICE)
+    n1, n2, n3 = X.shape
+    if options.get("dictionary") is not None:
+        options["dictionary"] = A = checks.real("dictionary", options["dictionary"], 3)
+        if A.shape[::2] != (n1, n3):
+            raise ValueError(f"dictionary must be {n1} x m x {n3}, but its shape is {A.shape}")
+    options = {name: unfold(x) if getattr(x, "ndim", 0) == 3 else x for name, x in options.items()}
+    lam = (max(n1, n2) * n3) ** -0.5 if lam is None else lam
+    checked = check_arguments(unfold(X), lam, tensors.solver(n3, is_lrr), **options)
+    return on_input_devices(tensors.solve)(checked, n3=n3)

@@ -133,7 +133,7 @@ def ball(radius: ScalarLike) -> Penalty:
 
 
 def _ball_prox(M: Array, t: Scalar, radius: Scalar) -> Array:
-    return jnp.where(radius >= 0, Ball(radius).confined(M), jnp.nan)
+    return jnp.where(radius >= 0, Ball(radius).nearest_feasible(M), jnp.nan)
 
 
 def simplex(axis: int = 0) -> Penalty:
@@ -272,9 +272,7 @@ def groups(sizes: Sequence[int], weights: Numbers | None = None) -> Penalty:
     sizes = [checks.integer("each of sizes", size, 1) for size in np.atleast_1d(sizes)]
     weights = np.ones(len(sizes)) if weights is None else weights
     weights = checks.positive("weights", weights, None, ndim=1)
-    if len(weights) != len(sizes):
-        raise ValueError(f"weights must have one entry for each of the {len(sizes)} sizes")
-
+    checks.one_for_each("weights", weights, len(sizes), "sizes")
     return built_in(
         "groups", _groups_value, _groups_prox, np.repeat(np.arange(len(sizes)), sizes), weights
     )
@@ -293,12 +291,8 @@ def _groups_value(E: Array, group: Array, weights: Array) -> Scalar:
 
 def _groups_prox(M: Array, t: Scalar, group: Array, weights: Array) -> Array:
     before = _groups_lengths(M, group, weights)
-    return (
-        M
-        * divide(shrink_entries(before, t * weights.reshape(-1, *[1] * (M.ndim - 1))), before)[
-            group
-        ]
-    )
+    after = shrink_entries(before, t * weights.reshape(-1, *[1] * (M.ndim - 1)))
+    return M * divide(after, before)[group]
 
 
 def schatten(p: ScalarLike) -> Penalty:

@@ -5,20 +5,21 @@ raises an error, or gives NaN under ``jit``.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._boundary import checks, placed
+from jaxlrr._api.penalty import norm_term
+from jaxlrr._boundary import checks, on_input_devices
 from jaxlrr._compile import jit
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import finite, peak
-from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
-from jaxlrr._solver.terms import ERROR_NORMS
+from jaxlrr._linalg.matrix_functions import exact_decomposition
 from jaxlrr._tracing import nan_unless, precise
 from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
 
-__all__ = ["frobenius", "l1", "l21", "nuclear", "spectral"]
+__all__ = ["frobenius", "l1", "l21", "nuclear", "spectral", "tensor_nuclear"]
 
 
 def nuclear(M: DataLike, t: ScalarLike) -> Data:
@@ -30,6 +31,18 @@ def nuclear(M: DataLike, t: ScalarLike) -> Data:
     [[2.0, 0.0], [0.0, 0.0]]
     """
     return _checked("nuclear", M, t, ndim=2)
+
+
+def tensor_nuclear(T: Numbers, t: ScalarLike) -> Array:
+    """Shrink by ``t`` the singular values of each slice of the FFT along the last axis of ``T``.
+
+    Solves ``argmin_W t ||W||_tnn + ||W - T||_F^2 / 2``, for an n1 x n2 x n3 tensor and the norm
+    `jaxlrr.penalties.tensor_nuclear`.
+
+    >>> tensor_nuclear([[[2.0, 2.0]]], 1.0).round(3).tolist()
+    [[[1.5, 1.5]]]
+    """
+    return _checked("tensor_nuclear", T, t, ndim=3)
 
 
 def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
@@ -88,21 +101,20 @@ def frobenius(M: Numbers, t: ScalarLike) -> Array:
 
 
 def _checked(name: str, M: Numbers, t: ScalarLike, ndim: int | None = None) -> Array:
-    M = checks.real("M", M, ndim)
+    M = checks.real("T" if ndim == 3 else "M", M, ndim)
     return _prox(M, checks.positive("t", t, M.dtype, or_zero=True), name=name)
 
 
-@placed
+@on_input_devices
 @precise
 def _spectral(M: Data, *, f: Callable[[Array], Array]) -> Data:
     """It is not compiled, since ``f`` is a new function at every call."""
     return matrix_functions.spectral(jnp.asarray(M), f, exact_decomposition)
 
 
-@placed
+@on_input_devices
 @jit
 def _prox(M: Array, t: Scalar, *, name: str) -> Array:
-    if name == "nuclear":
-        return nan_unless(t >= 0, threshold(M, t, exact_decomposition)[0])
+    term: Any = norm_term(name, M, 1.0, "exact")
     unit = peak(finite(M)) if name == "l21" else 1  # Only this one squares the entries.
-    return nan_unless(t >= 0, ERROR_NORMS[name].prox(M / unit, t / unit) * unit)
+    return nan_unless(t >= 0, term.prox(M / unit, t / unit)[0] * unit)

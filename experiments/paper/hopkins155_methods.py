@@ -13,7 +13,6 @@ from tqdm import tqdm
 import jaxlrr
 from experiments.common import classes, error, motion_sequences, table
 from experiments.paper import early_stops
-from experiments.paper.early_stops import l1, l21
 from jaxlrr import models
 
 TOL = 1e-3
@@ -53,10 +52,20 @@ def of_sparse(Z: np.ndarray) -> np.ndarray:
     return np.abs(Z) + np.abs(Z.T)
 
 
+def rpca(X: np.ndarray, lam: float, error: str) -> np.ndarray:
+    """Robust PCA's ``D``, stopped early."""
+    return np.asarray(models.rpca(X, lam, error=error, method="inexact_alm").corrected)
+
+
+def latent(X: np.ndarray, lam: float, error: str) -> np.ndarray:
+    """Latent LRR's ``Z``, stopped early, at its authors' tolerance."""
+    return np.asarray(models.latent_lrr(X, lam, error=error, method="inexact_alm", tol=1e-6).Z)
+
+
 def latent_script(X: np.ndarray, k: int) -> np.ndarray:
     """The steps of its authors' script, which cleans ``Z`` by a robust PCA."""
-    Z = early_stops.latent_lrr(X, 1.4, l1, 1.1, 1e-6)
-    return of_strongest(early_stops.rpca(Z, 0.5, l1, 2, 1e-6, early_stops.semidefinite), k, 4.5)
+    Z = latent(X, 1.4, "l1")
+    return of_strongest(early_stops.semidefinite_rpca(Z, 0.5, 2, 1e-6), k, 4.5)
 
 
 def lrsc(X: np.ndarray, lam: float, error: str, tau: float) -> np.ndarray:
@@ -70,7 +79,7 @@ METHODS = [
     Method("PCA, rank 4k - 2", lambda X, k: models.pca(X, 4 * k - 2), "4.56"),
     Method(
         "RPCA l1, lam=2/sqrt(n), stopped early",
-        lambda X, k: of_row_space(early_stops.rpca(X, 2 / X.shape[1] ** 0.5, l1, 1.5, 1e-7)),
+        lambda X, k: of_row_space(rpca(X, 2 / X.shape[1] ** 0.5, "l1")),
         "4.13",
     ),
     Method(
@@ -80,7 +89,7 @@ METHODS = [
     ),
     Method(
         "RPCA l21, lam=0.32, stopped early",
-        lambda X, k: of_row_space(early_stops.rpca(X, 0.32, l21, 1.1, 1e-8)),
+        lambda X, k: of_row_space(rpca(X, 0.32, "l21")),
         "3.26",
     ),
     Method(
@@ -103,13 +112,13 @@ METHODS = [
     Method("latent LRR, as in its authors' script", latent_script, "0.85 on the 155"),
     Method(
         "lam=0.2, power 6, stopped early",
-        lambda X, k: of_strongest(early_stops.latent_lrr(X, 0.2, l1, 1.1, 1e-6), k, 6),
+        lambda X, k: of_strongest(latent(X, 0.2, "l1"), k, 6),
         "",
         "unit",
     ),
     Method(
         "l21, lam=2.1, power 4.5, stopped early",
-        lambda X, k: of_strongest(early_stops.latent_lrr(X, 2.1, l21, 1.1, 1e-6), k, 4.5),
+        lambda X, k: of_strongest(latent(X, 2.1, "l21"), k, 4.5),
         "",
         "unit",
     ),

@@ -68,19 +68,13 @@ def relaxed_affinity(
     return _relaxed_affinity(checked, power, smoothing, n)
 
 
-def check_single(sol: Solution) -> None:
-    """Refuse a stack of solutions."""
-    if sol.W.ndim != 2:
-        raise ValueError(f"sol is a stack of {sol.W.shape[:-2]} solutions: use jax.vmap over it")
-
-
 def factors(sol: Solution | Numbers) -> Factors:
     """The checked factors of a single solution, or of a plain ``Z``."""
     if not isinstance(sol, Solution):
         Z = checks.matrix("Z", sol)
         # Z and its transpose swap their singular vectors, and a square Z needs the left ones.
         return Factors(None, Z.T if len(Z) == Z.shape[1] else Z)
-    check_single(sol)
+    checks.single("sol", sol.status)
     W = _without_noise(sol) if isinstance(sol, RobustSolution) else sol.W
     return Factors(sol.V if len(sol.V) == W.shape[1] else None, W)
 

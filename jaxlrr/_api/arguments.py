@@ -1,5 +1,6 @@
 """Check the arguments of any solver, and run it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,14 +24,11 @@ from jaxlrr._tracing import constant, is_traced
 from jaxlrr._types import DataLike, DictionaryLike, Numbers, ScalarLike
 from jaxlrr.penalties import groups
 
-_METHODS = {
-    "admm": Solver(lrr),
-    "inexact_alm": Solver(
-        algorithm_1,
-        no_derivative="method='inexact_alm' has no derivative, because its early stop is no "
-        "optimum: use method='admm'",
-    ),
-}
+_METHODS = "admm", "inexact_alm"
+_STOPS_EARLY = (
+    "method='inexact_alm' has no derivative, because its early stop is no optimum: "
+    "use method='admm'"
+)
 _NOT_CONVEX = Solver(
     lrr,
     no_derivative="with rank=, the result is no certified optimum and has no implicit derivative: "
@@ -104,9 +102,14 @@ def check_arguments(
     quick = papers or (solver is None and error != "l1" and not any(extras.values()))
     most_steps = 1_000 if quick else 5_000 if terms.penalties else 20_000
     stop = checked_stop(tol, max_iter, X.dtype, most_steps)
-    solver = solver or (_METHODS[method] if rank is None else _NOT_CONVEX)
+    solver = solver or (solver_for(method, lrr, algorithm_1) if rank is None else _NOT_CONVEX)
     row = Row(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
     return Arguments(X, A, low, lam, noise, init, stop, solver, g, missing, terms, row)
+
+
+def solver_for(method: str, by_admm: Callable, by_inexact_alm: Callable) -> Solver:
+    """One of a model's two solvers."""
+    return Solver(by_admm) if method == "admm" else Solver(by_inexact_alm, 0, _STOPS_EARLY)
 
 
 def checked_stop(tol: Any, max_iter: Any, dtype: DTypeLike, most_steps: int) -> Stop:

@@ -151,8 +151,7 @@ def _join(
     X, sizes = views_to_join(stack, options), stack.sizes or ()
     if weights is not None:
         weights = checks.positive("weights", weights, X.dtype, ndim=1)
-        if len(weights) != len(sizes):
-            raise ValueError(f"weights must have one entry for each of the {len(sizes)} views")
+        checks.one_for_each("weights", weights, len(sizes), "views")
     return join_by_direction(X, stack.mask, weights, None, seed, sizes=sizes)
 
 

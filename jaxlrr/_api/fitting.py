@@ -65,7 +65,7 @@ def fit(
     hosts = Hosts(alone=not checks.boolean("distributed", distributed) or jax.process_count() == 1)
     with reporter(progress) as report:
         blocks = hosts.together(lambda: Source(source, samples))
-        survey = hosts.together(lambda: surveyed(blocks, report))
+        survey = hosts.together(lambda: take_survey(blocks, report))
         model = fit_surveyed(blocks, survey, lam, tol, max_iter, hosts, report)
     if not model.converged:
         message = f"fit ended at a gap of {model.gap:.1e}. {Status(int(model.status)).message}"
@@ -73,7 +73,7 @@ def fit(
     return model
 
 
-def surveyed(source: Source, progress: Progress) -> Survey:
+def take_survey(source: Source, progress: Progress) -> Survey:
     """The first pass, which counts the samples and keeps some."""
     finish = begin_stage(progress, "Pass 1")
     return finish(source.survey(lambda d: max(min(_SAMPLES, _ENTRIES // d), 1)))

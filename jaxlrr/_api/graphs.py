@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._api.affinities import affinity, check_single, factors
+from jaxlrr._api.affinities import affinity, factors
 from jaxlrr._boundary import checks, padded
 from jaxlrr._cluster import graph
 from jaxlrr._cluster.cut import EMBEDDINGS, by_first_appearance, cut
-from jaxlrr._cluster.eigenvectors import inverse_root, leading_eigenvectors
+from jaxlrr._cluster.eigenvectors import leading_eigenvectors, normalise_affinity
 from jaxlrr._cluster.extension import Nodes, label_all
 from jaxlrr._cluster.graph import GraphOptions, width_for
 from jaxlrr._compile import jit
@@ -77,7 +77,7 @@ def outlier_scores(sol: Solution, rule: str = "error") -> PerSample:
     """
     if not isinstance(sol, Solution):
         raise TypeError(f"sol must be a Solution, but got {type(sol).__name__}")
-    check_single(sol)
+    checks.single("sol", sol.status)
     if checks.option("rule", rule, ("error", "degree")) == "error":
         return _error_lengths(sol.E)
     return _isolation(_checked(sol)[0])
@@ -128,12 +128,10 @@ def _labels(
 @jit
 def _soft_count(given: Affinity | Factors, tau: Scalar) -> Scalar:
     W = affinity_of(_nodes(given, 0)[2], 4) if isinstance(given, Factors) else given / peak(given)
-    scale = inverse_root(finite(W).sum(1))
-    values = eigh(scale[:, None] * (W + W.T) / 2 * scale)[0]
+    values = eigh(normalise_affinity(finite(W + W.T)))[0]
     count = jnp.sum(1 - jnp.log2(1 + jnp.minimum(jnp.abs(1 - values) / tau, 1) ** 2))
-    return jnp.where(_is_valid(given) & (tau > 0) & (tau < 1), jnp.round(count), 0).astype(
-        jnp.int32
-    )
+    is_valid = _is_valid(given) & (tau > 0) & (tau < 1)
+    return jnp.where(is_valid, jnp.round(count), 0).astype(jnp.int32)
 
 
 _error_lengths = padded(jit(lengths))

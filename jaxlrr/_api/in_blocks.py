@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxlrr._api.clustering import cluster
-from jaxlrr._api.fitting import fit_surveyed, surveyed
+from jaxlrr._api.fitting import fit_surveyed, take_survey
 from jaxlrr._api.outliers import fit_detector
 from jaxlrr._api.results import Clustering
 from jaxlrr._boundary.hosts import Hosts
@@ -43,7 +43,7 @@ def cluster_in_blocks(
 ) -> InBlocks:
     """As `cluster`, with l21 errors and no gaps. Its sample then predicts by the whole model."""
     with reporter(progress) as report:
-        survey = surveyed(source, report)
+        survey = take_survey(source, report)
         found = cluster(survey.sample, k, lam and lam / survey.share, progress=report, **options)
         model = _refit(found._predictor.model, source, survey, options, report)
         predictor = _with_model(found._predictor, model, survey.sample)
@@ -57,7 +57,7 @@ def outliers_in_blocks(
 ) -> InBlocks:
     """As `find_outliers`. Of the models along ``lam``, only the chosen one is fitted again."""
     with reporter(progress) as report:
-        survey = surveyed(source, report)
+        survey = take_survey(source, report)
         detector = fit_detector(
             survey.sample, lam and lam / survey.share, progress=report, **options
         )

@@ -11,13 +11,13 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jaxlrr._api.arguments import checked_stop
-from jaxlrr._api.penalty import Applied, Terms, checked_term, name_of, norm_term, traced
-from jaxlrr._boundary import checks, placed
+from jaxlrr._api.penalty import Applied, Terms, checked_term, name_of, norm_term, trace_with_data
+from jaxlrr._boundary import checks, on_input_devices
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import eps, scattered_like
-from jaxlrr._models.affine_maps import Found, Objective, analysed, objective_model
+from jaxlrr._linalg.basics import eps, pseudorandom_like
+from jaxlrr._models.affine_maps import Found, Objective, analyse, linear_part, objective_model
 from jaxlrr._records import record, static, structure
-from jaxlrr._solution import Report, Status
+from jaxlrr._solution import Report, Result, Status
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.terms import Term
@@ -34,7 +34,7 @@ _FAULTS = (
 
 
 @record
-class Minimum:
+class Minimum(Result):
     """The result of `minimize`.
 
     Attributes:
@@ -45,19 +45,15 @@ class Minimum:
         residual: The greatest relative violation of a constraint, or zero if there is none.
         iterations: The number of steps taken.
         status: A `Status`. After invalid input every number is NaN.
+        converged: Whether ``gap`` is within ``tol`` or, without a certificate, the residuals are.
     """
 
-    x: Any = dataclasses.field(repr=False)
+    x: Any
     residual: Scalar
     objective: Scalar
     gap: Scalar
     iterations: Scalar
     status: Scalar
-
-    @property
-    def converged(self) -> Array:
-        """Whether ``gap`` is within ``tol`` or, without a certificate, the residuals are."""
-        return self.status == int(Status.CONVERGED)
 
 
 def minimize(
@@ -114,11 +110,11 @@ class Checked:
         return Minimum(x, residual, objective, gap, report.iterations, status)
 
 
-@placed
+@on_input_devices
 @jit
 def _minimize(checked: Checked) -> Minimum:
     stop = checked.stop.only_if(checked.valid)
-    return checked.result(*optimum(objective_model, analysed(checked.problem), None, stop))
+    return checked.result(*optimum(objective_model, analyse(checked.problem), None, stop))
 
 
 @precise
@@ -156,7 +152,7 @@ def checked_objective(
 
     uses = _unknowns_in_terms(parameters, x, names, labels)
     terms = tuple(_term(term, label, dtype) for term, label in zip(applied, labels, strict=True))
-    problem = Objective(terms, traced(arguments, args, *x), tuple(x), uses)
+    problem = Objective(terms, trace_with_data(arguments, args, *x), tuple(x), uses)
     faults = _faults(problem)
     if not is_traced(faults):
         for term, fault in np.argwhere(jax.device_get(faults))[:1]:
@@ -203,21 +199,20 @@ def _unknowns_in_terms(
     return tuple(uses)
 
 
-@placed
+@on_input_devices
 @jit
 def _faults(problem: Objective) -> Array:
     """For each term, whether it has each of the `_FAULTS`."""
     problem = lax.stop_gradient(problem)
-    zero = jax.tree.map(jnp.zeros_like, problem.x0)
-    b, K = jax.linearize(lambda x: problem.arguments(*x), zero)
+    b, K, _ = linear_part(lambda x: problem.arguments(*x), problem.x0)
 
-    def is_curved_at(size: Scalar) -> Array:
-        x = tuple(size * scattered_like(x, seed=u) for u, x in enumerate(zero))
+    def is_nonlinear_at(size: Scalar) -> Array:
+        x = tuple(size * pseudorandom_like(x, seed=u) for u, x in enumerate(problem.x0))
         each = zip(problem.arguments(*x), K(x), b, strict=True)
         misses = [(abs(z - Kx - b).max(), abs(Kx).max() + abs(b).max()) for z, Kx, b in each]
         return jnp.stack([~(miss <= 1000 * eps(size) * scale) for miss, scale in misses])
 
-    is_curved = lax.map(is_curved_at, jnp.array([1e-3, -1, 1e5], zero[0].dtype)).any(0)
+    is_nonlinear = lax.map(is_nonlinear_at, jnp.array([1e-3, -1, 1e5], b[0].dtype)).any(0)
     weights = jnp.stack([term.weight for term in problem.terms])  # type: ignore[attr-defined]
     is_infinite = jnp.stack([~jnp.isfinite(x).all() for x in b])
-    return jnp.stack([~(jnp.isfinite(weights) & (weights >= 0)), is_infinite, is_curved], 1)
+    return jnp.stack([~(jnp.isfinite(weights) & (weights >= 0)), is_infinite, is_nonlinear], 1)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,6 +15,7 @@ from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
 from jaxlrr._boundary.containers import as_array
+from jaxlrr._records import structure
 from jaxlrr._solver.custom import Custom, Fault, probe
 from jaxlrr._solver.terms import ERROR_NORMS, Norm, Nuclear, TensorNuclear, Term
 from jaxlrr._tracing import is_traced, precise
@@ -101,8 +103,7 @@ class Penalty:
         return penalty
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@structure
 class _Sum:
     """A sum has no prox of its own, so its parts stay apart."""
 
@@ -210,9 +211,8 @@ def checked_term(role: str, penalty: object, shape: tuple[int, ...], dtype: DTyp
 
     def checked(method: Callable, wanted: tuple[int, ...], args: tuple, *given: Array) -> Array:
         result = method(*given, *args)
-        if (
-            found := np.shape(result) if np.isscalar(result) or hasattr(result, "shape") else None
-        ) != wanted:
+        found = np.shape(result) if np.isscalar(result) or hasattr(result, "shape") else None
+        if found != wanted:
             unknown = _UNKNOWNS.get(role, "its argument")
             raise ValueError(
                 f"{owner} {method.__name__} must return "
@@ -221,8 +221,8 @@ def checked_term(role: str, penalty: object, shape: tuple[int, ...], dtype: DTyp
             )
         return result
 
-    value = traced(functools.partial(checked, penalty.value, ()), args, x)
-    prox = traced(functools.partial(checked, penalty.prox, shape), args, x, t)
+    value = trace_with_data(functools.partial(checked, penalty.value, ()), args, x)
+    prox = trace_with_data(functools.partial(checked, penalty.prox, shape), args, x, t)
     kind = role if role in _UNKNOWNS else "penalty"
     term = probe(value, prox, jax.device_put(np.ones((), dtype)), shape=shape, role=kind)
     if not is_traced(term.fault) and (fault := int(jax.device_get(term.fault))):
@@ -263,7 +263,7 @@ class _Program:
 
     jaxpr: Any = dataclasses.field(compare=False)
     results: Any  # Their structure.
-    text: str = dataclasses.field(repr=False)
+    text: str
 
     def __call__(self, closed_over: list[Array], data: list[Array], *arguments: Array) -> Any:
         leaves = jaxpr_as_fun(ClosedJaxpr(self.jaxpr, closed_over))(*data, *arguments)
@@ -271,26 +271,20 @@ class _Program:
 
 
 @precise
-def traced(function: Callable[..., Any], args: Any, *arguments: Any) -> Partial:
+def trace_with_data(function: Callable[..., Any], args: Any, *arguments: Any) -> Partial:
     """``function(args, *arguments)``, as a function of arrays like ``arguments``.
 
     The arrays and floats in ``args``, and what it closes over, become leaves of the result. So a
     derivative sees them, and new values of them do not compile again.
     """
-    leaves, structure = jax.tree.flatten(args)
-    is_data = {
-        i: x
-        for i, x in enumerate(leaves)
-        if isinstance(x, float | np.ndarray | np.floating | Array)
-    }
-    data = jax.device_put(list(is_data.values()))
+    leaves, tree = jax.tree.flatten(args)
+    is_data = [isinstance(x, float | np.ndarray | np.floating | Array) for x in leaves]
+    data = jax.device_put(list(itertools.compress(leaves, is_data)))
 
     def of_arrays(data: list[Array], *arguments: Array) -> Any:
-        given = dict(zip(is_data, data, strict=True))
-        return function(
-            jax.tree.unflatten(structure, [given.get(i, x) for i, x in enumerate(leaves)]),
-            *arguments,
-        )
+        given = iter(data)
+        merged = [next(given) if new else x for new, x in zip(is_data, leaves, strict=True)]
+        return function(jax.tree.unflatten(tree, merged), *arguments)
 
     closed, results = jax.make_jaxpr(of_arrays, return_shape=True)(data, *arguments)
     program, arrays = _Program(closed.jaxpr, jax.tree.structure(results), ""), (closed.consts, data)

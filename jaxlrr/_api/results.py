@@ -1,6 +1,5 @@
 """What `jaxlrr.cluster` returns."""
 
-import dataclasses
 from typing import Annotated, Any
 
 import jax
@@ -18,14 +17,13 @@ from jaxlrr._cluster.selection import Candidates
 from jaxlrr._compile import jit
 from jaxlrr._fitted.features import FEATURES, LINEAR
 from jaxlrr._fitted.views import Joined, in_units_of_views, join_by_direction, scores_by_view
-from jaxlrr._models.completion import completed_from
+from jaxlrr._models.completion import complete_from
 from jaxlrr._models.driver import Arguments
-from jaxlrr._records import record
+from jaxlrr._records import record, static
 from jaxlrr._solution import Solution
 from jaxlrr._types import DataLike, Numbers, PerSample, Scalar
 
 _predict, _embed = padded(predictor.predict, COARSE), padded(predictor.embed, COARSE)
-_STATIC = {"static": True}
 
 
 @record
@@ -54,28 +52,28 @@ class Clustering:
     labels: PerSample
     k: Scalar
     lam: Scalar
-    outlier_scores: PerSample = dataclasses.field(repr=False)
+    outlier_scores: PerSample
     outlier_threshold: Scalar
     status: Scalar
     solution: Solution
-    candidates: Candidates | None = dataclasses.field(repr=False)
-    k_scores: Array | None = dataclasses.field(repr=False)
-    _choice: Choice = dataclasses.field(repr=False)
-    _predictor: Any = dataclasses.field(repr=False)
-    _plan: Plan = dataclasses.field(repr=False, metadata=_STATIC)
+    candidates: Candidates | None
+    k_scores: Array | None
+    _choice: Choice
+    _predictor: Any
+    _plan: Plan = static()
     # The caller's other arguments: those that hold arrays, and the plain values.
-    _arrays: dict[str, Any] = dataclasses.field(repr=False)
-    _values: tuple[tuple[str, Any], ...] = dataclasses.field(repr=False, metadata=_STATIC)
+    _arrays: dict[str, Any]
+    _values: tuple[tuple[str, Any], ...] = static()
     # For views: their heights and, if they were joined, the solution for that and the features'
     # idf.
-    _sizes: Sizes | None = dataclasses.field(repr=False, metadata=_STATIC)
-    _joined: Any = dataclasses.field(repr=False)
-    _idf: Any = dataclasses.field(repr=False)
+    _sizes: Sizes | None = static()
+    _joined: Any
+    _idf: Any
 
     @property
     def view_scores(self) -> Array:
         """A row of outlier scores for each view. Their squares sum to those of the whole."""
-        self._check_single()
+        checks.single("this", self.status)
         E = (self._joined or self.solution).E
         return scores_by_view(self.outlier_scores, E, sizes=self._sizes or (len(E),))
 
@@ -85,7 +83,7 @@ class Clustering:
 
         They are Python values, so read them outside ``jit``.
         """
-        self._check_single()
+        checks.single("this", self.status)
         choice, plan = Choice(*(x.item() for x in self._choice)), self._plan
         chosen: dict[str, Any] = {"k": int(self.k), "lam": choice.lam}
         chosen |= {"features": FEATURES[choice.kind], "normalize": choice.normalize}
@@ -126,7 +124,7 @@ class Clustering:
 
     def _new_samples(self, X: DataLike, mask: Numbers | None) -> tuple[Array, Array]:
         """The samples, joined and completed as the fitted ones were, and which are empty."""
-        self._check_single()
+        checks.single("this", self.status)
         X, mask, sizes = views.stacked(X, mask)
         if sizes and sizes != self._sizes:
             raise ValueError(f"X must have views of {self._sizes} features, but they have {sizes}")
@@ -147,15 +145,11 @@ class Clustering:
         default each has its own ``dim``, after which the singular values fall by the largest
         factor. The shapes depend on the data, so call it outside ``jit``.
         """
-        self._check_single()
+        checks.single("this", self.status)
         X = np.asarray(self.solution.corrected) + np.asarray(self.solution.E)
         labels = np.asarray(self.labels)
         dim = None if dim is None else checks.integer("dim", dim, 1, len(X))
         return [jax.device_put(basis(X[:, labels == i], dim)) for i in range(labels.max() + 1)]
-
-    def _check_single(self) -> None:
-        if self.labels.ndim != 1:
-            raise ValueError("this is a stack of results: use jax.vmap over it")
 
 
 def assemble(
@@ -210,4 +204,4 @@ def _filled(
 ) -> Annotated[Array, "d q"]:
     """New samples, with their gaps filled from the samples of ``sol``."""
     known = sol.AV @ sol.W + sol.E
-    return completed_from(X, missing, known, jnp.zeros_like(known, bool))
+    return complete_from(X, missing, known, jnp.zeros_like(known, bool))

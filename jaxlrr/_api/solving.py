@@ -1,7 +1,5 @@
 """Low-rank representation at one ``lam``, along a path of them, and in closed form."""
 
-from typing import Any
-
 from jaxlrr._api.arguments import check_arguments, solve_checked
 from jaxlrr._api.penalty import Penalties, Penalty
 from jaxlrr._boundary import checks, padded
@@ -66,10 +64,22 @@ def solve(
     >>> bool(sol.converged), round(float(sol.objective), 3)
     (True, 2.0)
     """
-    shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
-    shared |= {"mask": mask, "penalty": penalty, "rank": rank, "affine": affine}
     return solve_checked(
-        check_arguments(X, lam, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init)
+        check_arguments(
+            X,
+            lam,
+            mask=mask,
+            penalty=penalty,
+            dictionary=dictionary,
+            error=error,
+            rank=rank,
+            affine=affine,
+            method=method,
+            noise=noise,
+            tol=tol,
+            max_iter=max_iter,
+            init=init,
+        )
     )
 
 
@@ -98,11 +108,23 @@ def solve_path(
     >>> path.Z.shape, path.converged.tolist()
     ((3, 3, 3), [True, True, True])
     """
-    shared: dict[str, Any] = {"dictionary": dictionary, "error": error, "method": method}
-    shared |= {"mask": mask, "penalty": penalty, "rank": rank, "affine": affine}
     return solve_checked(
         check_arguments(
-            X, lams, None, True, **shared, noise=noise, tol=tol, max_iter=max_iter, init=init
+            X,
+            lams,
+            None,
+            True,
+            mask=mask,
+            penalty=penalty,
+            dictionary=dictionary,
+            error=error,
+            rank=rank,
+            affine=affine,
+            method=method,
+            noise=noise,
+            tol=tol,
+            max_iter=max_iter,
+            init=init,
         )
     )
 

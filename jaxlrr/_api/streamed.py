@@ -11,7 +11,7 @@ from jaxlrr._boundary.hosts import Hosts
 from jaxlrr._boundary.progress import Progress
 from jaxlrr._boundary.sources import Source, Survey
 from jaxlrr._compile import jit
-from jaxlrr._models.passes import GUESSED, InMemory
+from jaxlrr._models.passes import SAMPLES_FOR_GUESS, InMemory
 
 T = TypeVar("T")
 
@@ -47,14 +47,16 @@ class Streamed:
             self.progress(f"Pass {self.passes}", done, self.survey.n)
             return jax.tree.map(self.dtype.type, sums)
 
-        return self.hosts.summed(self.hosts.together(own_total))
+        return self.hosts.sum(self.hosts.together(own_total))
 
     def estimate(self, function: Callable[..., T], *arguments: Any) -> T:
         """Each process estimates from its own samples, and counts as much as it has of them."""
         sample, share = self.survey.sample, self.dtype.type(self.survey.n / self.n)
-        sample = sample[:, np.unique(np.linspace(0, sample.shape[1] - 1, GUESSED).astype(int))]
+        sample = sample[
+            :, np.unique(np.linspace(0, sample.shape[1] - 1, SAMPLES_FOR_GUESS).astype(int))
+        ]
         found = function(sample / self.unit, self.dtype.type(self.n / sample.shape[1]), *arguments)
-        return self.hosts.summed(jax.tree.map(lambda x: x * share, jax.device_get(found)))
+        return self.hosts.sum(jax.tree.map(lambda x: x * share, jax.device_get(found)))
 
     def repeat(self, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         while condition(state := self.hosts.agreed(state)):

@@ -33,7 +33,7 @@ def real(
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must hold numbers, but its dtype is {array.dtype}")
     if ndim is not None and array.ndim != ndim:
-        wanted = ("a scalar", "a 1-D array", "a 2-D matrix")[ndim]
+        wanted = ("a scalar", "a 1-D array", "a 2-D matrix", "a three-way tensor")[ndim]
         raise ValueError(f"{name} must be {wanted}, but its shape is {array.shape}")
     if array.size == 0:
         raise ValueError(f"{name} is empty: its shape is {array.shape}")
@@ -180,6 +180,21 @@ def seed(key: Array | None) -> Any:
     words = jax.random.key_data(random_key(key))
     words = words if is_traced(words) else jax.device_get(words)
     return (words * np.uint32(2654435761)).sum(dtype=np.uint32)
+
+
+def single(name: str, scalar: Array) -> None:
+    """Refuse a stack of results, such as ``vmap`` gives. ``scalar`` is any one of its scalars."""
+    if scalar.ndim:
+        raise ValueError(f"{name} is a stack of {scalar.shape} results: use jax.vmap over it")
+
+
+def one_for_each(name: str, array: Array, count: int, things: str) -> Array:
+    """Return ``array`` if it has ``count`` entries."""
+    if len(array) != count:
+        raise ValueError(
+            f"{name} must have one entry for each of the {count} {things}, but it has {len(array)}"
+        )
+    return array
 
 
 def dense_size(what: str, shape: tuple[int, ...], max_entries: float, instead: str) -> None:

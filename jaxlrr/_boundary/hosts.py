@@ -21,7 +21,7 @@ class Hosts(NamedTuple):
             return jax.tree.map(lambda leaf: np.asarray(leaf)[None], jax.device_get(tree))
         return multihost_utils.process_allgather(jax.device_get(tree))
 
-    def summed(self, tree: T) -> T:
+    def sum(self, tree: T) -> T:
         """The sum of each leaf over the processes."""
         return jax.tree.map(lambda leaf: leaf.sum(0), self.gathered(tree))
 

@@ -21,7 +21,7 @@ def without_gaps(X: Numbers, mask: Numbers | None) -> tuple[Any, Any]:
         X, missing = X.data, np.ma.getmaskarray(X)
     data = as_array("X", X)
     if mask is not None:
-        hidden = ~_checked(mask, data.shape)
+        hidden = ~booleans("mask", mask, data.shape)
         missing = hidden if missing is None else hidden | missing
     if missing is None or (on_host(missing) and not missing.any()):
         return data, None
@@ -35,13 +35,14 @@ def empty_samples(X: Any, missing: Any) -> Any:
     return np.zeros(X.shape[1], bool) if missing is None else missing.all(0)
 
 
-def _checked(mask: Numbers, shape: tuple[int, ...]) -> Any:
+def booleans(name: str, mask: Numbers, shape: tuple[int, ...]) -> Any:
+    """Return ``mask`` as a boolean array of this shape."""
     # Where a mask is itself masked, as X > 0 is for a masked X, nothing was observed.
-    seen = as_array("mask", mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask)
+    seen = as_array(name, mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask)
     if seen.dtype != bool:
         raise TypeError(
-            f"mask must be boolean, True where an entry is observed, but its dtype is {seen.dtype}"
+            f"{name} must be boolean, True for what is observed, but its dtype is {seen.dtype}"
         )
     if seen.shape != shape:
-        raise ValueError(f"mask must have the shape of X, {shape}, but its shape is {seen.shape}")
+        raise ValueError(f"{name} must have the shape {shape}, but its shape is {seen.shape}")
     return np.asarray(seen) if on_host(seen) else seen

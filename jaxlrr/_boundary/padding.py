@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrr._boundary import axes
-from jaxlrr._boundary.sharding import is_split, on_host, placed
+from jaxlrr._boundary.sharding import is_split, on_host, on_input_devices, on_same_devices
 from jaxlrr._compile import jit
 from jaxlrr._tracing import bucket, is_traced
 
@@ -30,11 +30,11 @@ _LONG, _ENTRIES = 8192, 2**25
 
 
 def padded(function: Callable[P, T], grid: Grid = FINE) -> Callable[P, T]:
-    """Pad the arguments of ``function``, run it `placed`, and crop its result.
+    """Pad the arguments of ``function``, run it `on_input_devices`, and crop its result.
 
     Zero rows and columns must leave its result unchanged. Its annotations name the axes.
     """
-    run: Any = placed(function)
+    run: Any = on_input_devices(function)
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **static: Any) -> Any:
@@ -43,7 +43,7 @@ def padded(function: Callable[P, T], grid: Grid = FINE) -> Callable[P, T]:
         names = axes.of_arguments(function, arguments)
         sizes = _sizes(arguments, names)
         result = run(*_resized(arguments, names, _rounded_up(sizes, grid)), **static)
-        return _on_devices(_resized(result, axes.of_result(function, result), sizes))
+        return on_same_devices(_resized(result, axes.of_result(function, result), sizes))
 
     return cast(Callable[P, T], wrapper)
 
@@ -102,13 +102,6 @@ def _resized(tree: T, names: axes.Axes, sizes: Sizes) -> T:
         elif new != old:
             leaves[i] = _resize_on_device(leaves[i], shape=new)
     return jax.tree.unflatten(structure, leaves)
-
-
-def _on_devices(tree: T) -> T:
-    """Turn the NumPy arrays that cropping left into JAX's, in one call."""
-    leaves, structure = jax.tree.flatten(tree)
-    moved = jax.device_put({i: x for i, x in enumerate(leaves) if isinstance(x, np.ndarray)})
-    return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
 def _resize_on_host(array: Array, *, shape: tuple[int, ...]) -> np.ndarray:

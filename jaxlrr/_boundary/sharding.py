@@ -28,7 +28,7 @@ def is_split(array: Any) -> bool:
     return isinstance(array, jax.Array) and len(array.sharding.device_set) > 1
 
 
-def placed(function: Callable[P, T]) -> Callable[P, T]:
+def on_input_devices(function: Callable[P, T]) -> Callable[P, T]:
     """Run ``function``, which knows nothing of devices, on those that hold its arguments.
 
     Its positional arguments are arrays or records of arrays. Its keyword arguments are static.
@@ -36,9 +36,9 @@ def placed(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapper(*arguments: Any, **static: Any) -> Any:
-        arguments = varying_alike(_together(arguments))
+        arguments = varying_alike(on_same_devices(arguments))
         if _explicit_mesh(arguments) is None:
-            return _together(function(*arguments, **static))
+            return on_same_devices(function(*arguments, **static))
         has_values = is_traced(arguments) and not is_traced(lax.stop_gradient(arguments))
         if has_values and jax.sharding.get_abstract_mesh().empty:
             # JAX cannot seed an eager gradient on an explicit mesh, so the results stay off it.
@@ -48,7 +48,7 @@ def placed(function: Callable[P, T]) -> Callable[P, T]:
     return cast(Callable[P, T], wrapper)
 
 
-def _together(arguments: T) -> T:
+def on_same_devices(arguments: T) -> T:
     """Move what has no device of its own to those of the rest: once, and explicitly."""
     if is_traced(arguments):
         return arguments

@@ -12,19 +12,20 @@ If none holds, k is a guess: from a fainter jump, or 1 if no cut beats chance, o
 between the eigenvalues.
 """
 
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._boundary.loops import each, fetch
+from jaxlrr._boundary.loops import fetch
 from jaxlrr._boundary.progress import Progress, begin_stage
 from jaxlrr._cluster.ambiguity import SEPARATE, Ambiguity, ambiguity
 from jaxlrr._cluster.eigenvectors import jumps
-from jaxlrr._cluster.graph import DENSE, cut_graph
+from jaxlrr._cluster.graph import DENSE
 from jaxlrr._cluster.plan import Plan
-from jaxlrr._cluster.sketch import Sketches, trial
+from jaxlrr._cluster.search import Column, try_candidates
+from jaxlrr._cluster.sketch import Sketches
 from jaxlrr._compile import jit_unoptimised
 from jaxlrr._fitted.features import CENTRED, GAUSSIAN, LINEAR
 from jaxlrr._tracing import constant
@@ -80,48 +81,38 @@ def count_clusters(sketches: Sketches, max_k: int, plan: Plan, progress: Progres
     for_subspaces = sketches(plan.kinds[0], plan.flags_outliers)
     n = fetch(normalised.subsample.present).sum(dtype="int32")
     ranks = constant(_RANKS[0], "int32"), constant(_RANKS[1], "int32")
-    dense, unknown, wanted = (constant(x, "int32") for x in (DENSE, 0, min(max_k, _ACCURATE)))
+    table = partial(try_candidates, ranks=ranks, options=options)
+    wanted = min(max_k, _ACCURATE)
     # Enough neighbours to hold a cluster together, and few enough to keep small ones apart.
     neighbours = (n // 30).clip(_FEWEST_NEIGHBOURS, 20)
 
-    def eigenvalues(kind: int) -> list[Array]:
-        position = constant(_POSITIONS[kind], "float32")
-        near = trial(sketches(kind, True), ranks, position, options=options).near
-        graphs = [neighbours, dense] if kind == LINEAR else [neighbours]
-        return [cut_graph(near, x, wanted, wanted, options=options).values for x in graphs]
+    def eigenvalues(kind: int) -> Array:
+        graphs = [neighbours, DENSE] if kind == LINEAR else [neighbours]
+        columns = [Column(graph, wanted, wanted) for graph in graphs]
+        return table(sketches(kind, True), [_POSITIONS[kind]], columns, when_done).values[0]
 
-    spectral, ks = _from_eigenvalues(
-        [when_done(eigenvalues(x)) for x in plan.kinds], n, max_k=max_k
+    spectral, ks = _from_eigenvalues(list(map(eigenvalues, plan.kinds)), n, max_k=max_k)
+    judge = partial(
+        ambiguity, normalised.principal, subspace_dim=constant(0, "int32"), width=options.width
     )
-
-    def cuts_at(position: Scalar) -> Ambiguity:
-        _, inliers, near = trial(for_subspaces, ranks, position, options=options)
-
-        def judged(k: Scalar) -> Ambiguity:
-            labels = cut_graph(near, dense, k, k, options=options).labels
-            return ambiguity(normalised.principal, labels, inliers, k, unknown, width=options.width)
-
-        return each(judged, ks, "int32")
-
-    cuts = each(cuts_at, _FOR_SUBSPACES, "float32", when_done)
+    columns = [Column(DENSE, k, k) for k in fetch(ks)]
+    cuts = table(for_subspaces, _FOR_SUBSPACES, columns, when_done, judge).ambiguity
     # Normalising magnifies the noise in short samples, which can hide that the data is clean.
     is_clean = fetch(normalised.principal.is_clean) | fetch(for_subspaces.principal.is_clean)
     return fetch(_decide(spectral, ks, cuts, is_clean))
 
 
 @jit_unoptimised
-def _from_eigenvalues(
-    values: list[list[Array]], n: Scalar, *, max_k: int
-) -> tuple[_Spectral, Array]:
+def _from_eigenvalues(values: list[Array], n: Scalar, *, max_k: int) -> tuple[_Spectral, Array]:
     """The evidence in the graphs of each kind, and the numbers of clusters to try as subspaces.
 
     For each kind, ``values`` holds the eigenvalues of its sparse graph, and then of any dense one.
     """
     k = jnp.arange(1, max_k + 1, dtype=jnp.int32)
     is_possible = (k > 1) & (3 * k <= n)
-    values = jax.tree.map(lambda x: jnp.pad(x, (0, max_k)), values)  # The sketch may be smaller.
-    sparse = jnp.stack([of_kind[0] for of_kind in values])
-    every = jnp.stack([*sparse, *(x for of_kind in values for x in of_kind[1:])])
+    every = jnp.vstack([*(x[:1] for x in values), *(x[1:] for x in values)])
+    every = jnp.pad(every, ((0, 0), (0, max_k)))  # The sketch may have fewer samples than that.
+    sparse = every[: len(values)]
     ratios = jumps(every, _TINY / n.astype(jnp.float32))[:, :max_k]
     # A sparse graph falls into more parts than this only where single samples are tied to nothing.
     has_room = _FEWEST_NEIGHBOURS * k <= n

@@ -54,13 +54,13 @@ class Outliers:
             largest is in the view where the sample is most wrong.
     """
 
-    scores: PerSample = dataclasses.field(repr=False)
-    is_outlier: PerSample = dataclasses.field(repr=False)
+    scores: PerSample
+    is_outlier: PerSample
     threshold: Scalar
     lam: Scalar
     normalized: Scalar
     solution: Solution
-    view_scores: Annotated[Array, "_ n"] | None = dataclasses.field(default=None, repr=False)
+    view_scores: Annotated[Array, "_ n"] | None = None
 
 
 class Detection(NamedTuple):
@@ -94,8 +94,8 @@ def detect(
     possible = kinds if known(kind) is None else (known(kind),)
     options: Any = {"possible": possible, "shorten": "long" if shorten else None}
     solved, preprocessed = preprocess(arguments, present, drawn, kind, normalize, **options)
-    ready = driver.prepared(solved)
-    factors = driver.factorised(ready)
+    ready = driver.prepare(solved)
+    factors = driver.factorise_dictionary(ready)
 
     def solve(lam: Scalar) -> tuple[Solution, PerSample, FittedModel | None]:
         at_lam = dataclasses.replace(ready, lam=lam)

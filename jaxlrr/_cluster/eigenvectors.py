@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import eps, norm, scattered
+from jaxlrr._linalg.basics import divide, eps, norm, pseudorandom, root
 from jaxlrr._linalg.decompositions import eigh, qr
 from jaxlrr._tracing import varying_alike, while_loop
 
@@ -41,7 +41,13 @@ class _Block(NamedTuple):
 
 def inverse_root(degrees: Array) -> Array:
     """The diagonal of ``D^(-1/2)``, with zero for an isolated sample."""
-    return jnp.where(degrees > eps(degrees) * degrees.max(), lax.rsqrt(degrees), 0)
+    return divide(1, root(degrees * (degrees > eps(degrees) * degrees.max())))
+
+
+def normalise_affinity(W: Array) -> Array:
+    """``D^(-1/2) W D^(-1/2)``."""
+    scale = inverse_root(W.sum(1))
+    return scale[:, None] * W * scale
 
 
 def jumps(values: Array, tiny: Array | float) -> Array:
@@ -57,8 +63,8 @@ def jumps(values: Array, tiny: Array | float) -> Array:
 def leading_eigenvectors(W: Array, wanted: Array, width: int) -> Spectrum:
     """``width`` eigenpairs for the affinity ``W``, of which the first ``wanted`` are accurate."""
     degrees = W.sum(1)
-    scale = inverse_root(degrees)[:, None]
-    matrix, is_wanted = scale * W * scale.T, jnp.arange(min(width, len(W))) < wanted
+    is_connected = inverse_root(degrees)[:, None] > 0
+    matrix, is_wanted = normalise_affinity(W), jnp.arange(min(width, len(W))) < wanted
 
     def one_round(block: _Block) -> _Block:
         Q = qr(_chebyshev(matrix, block.vectors, jnp.clip(block.values[-1], 0.01, 0.99)))[0]
@@ -69,10 +75,10 @@ def leading_eigenvectors(W: Array, wanted: Array, width: int) -> Spectrum:
         is_loose = residuals > _SETTLED * (values - values[-1]) + 1e-4
         return _Block(values, vectors, images, ~jnp.any(is_loose & is_wanted), block.rounds + 1)
 
-    vectors = scattered(jnp.arange(len(W)), len(is_wanted)) * (scale > 0)
+    vectors = pseudorandom(jnp.arange(len(W)), len(is_wanted)) * is_connected
     start = _Block(jnp.full_like(vectors[0], 0.5), vectors, vectors, jnp.array(False), jnp.int32(0))
     found = while_loop(lambda x: ~x.is_settled & (x.rounds < _ROUNDS), one_round, start)
-    return Spectrum(found.values, found.vectors * (scale > 0), found.images, degrees)
+    return Spectrum(found.values, found.vectors * is_connected, found.images, degrees)
 
 
 def _chebyshev(matrix: Array, vectors: Array, highest: Array) -> Array:

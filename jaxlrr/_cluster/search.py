@@ -8,6 +8,7 @@ with that graph alone. That graph is always cut twice, with k and with k + 1 eig
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxlrr._cluster.ambiguity import SEPARATE, Ambiguity, ambiguity
 from jaxlrr._cluster.graph import DENSE, NEIGHBOURS, GraphOptions, cut_graph
 from jaxlrr._cluster.plan import Choice, Plan
 from jaxlrr._cluster.selection import Candidates, Table, least_ambiguous, most_agreed
-from jaxlrr._cluster.sketch import Sketches, trial
+from jaxlrr._cluster.sketch import Sketch, Sketches, trial
 from jaxlrr._fitted.features import CENTRED, GAUSSIAN, LINEAR
 from jaxlrr._types import Scalar
 
@@ -42,11 +43,47 @@ class Winner(NamedTuple):
     is_meaningless: Scalar | None = None  # Whether it does no better than a cut of pure noise.
 
 
-class _Graph(NamedTuple):
-    """One column of a table: a graph, and how many of its eigenvectors are clustered on."""
+class Column(NamedTuple):
+    """One column of a `Table`: a graph, and how it is cut."""
 
     neighbours: Any
+    k: Any
     eigenvectors: Any
+
+
+#: Gives the `Ambiguity` of some labels, from those, the inliers and k.
+Judge = Callable[[Array, Array, Scalar], Ambiguity]
+
+
+def try_candidates(
+    sketch: Sketch,
+    positions: Sequence[float],
+    columns: Sequence[Column],
+    when_done: Callable[[Any], Any],
+    judge: Judge | None = None,
+    *,
+    ranks: tuple[Scalar, Scalar],
+    options: GraphOptions,
+) -> Table:
+    """Cluster a sketch in each of the ``columns``, at each of these ``positions`` of ``lam``.
+
+    The positions run from 0 to 1, between the values of ``lam`` for two ``ranks`` of ``Z``.
+    """
+
+    def row(position: Scalar) -> Table:
+        lam, inliers, near = trial(sketch, ranks, position, options=options)
+
+        def cell(column: Column) -> Table:
+            cut = cut_graph(near, *column, options=options)
+            choice = Choice(
+                lam, sketch.kind, sketch.normalize, column.neighbours, column.eigenvectors
+            )
+            judged = judge and judge(cut.labels, inliers, column.k)
+            return Table(choice, cut.labels, inliers, near.nearest, cut.values, judged)
+
+        return each(cell, columns, np.int32)
+
+    return each(row, positions, np.float32, when_done)
 
 
 def search(
@@ -64,41 +101,19 @@ def search(
     ranks = k, (12 * k).clip(96)
     unit_samples = sketches(first_kind, True).principal
 
-    def judge(labels: Array, inliers: Array, dim: Any) -> Ambiguity:
-        return ambiguity(unit_samples, labels, inliers, k, dim, width=options.width)
+    def judge(dim: Any) -> Judge:
+        return partial(ambiguity, unit_samples, subspace_dim=dim, width=options.width)
 
-    def table(
-        kind: int,
-        is_normalised: bool,
-        positions: Sequence[float],
-        graphs: Sequence[_Graph],
-        when_done: Callable[[Any], Any],
-        judged_at: Any = None,
-    ) -> Table:
-        """Cluster one sketch at each of these ``positions`` of ``lam``, with each of the graphs.
+    table = partial(try_candidates, ranks=ranks, options=options)
 
-        The ambiguity is measured only if ``judged_at`` gives the subspaces' dimension, or 0.
-        """
-        sketch = sketches(kind, is_normalised)
-
-        def at_position(position: Scalar) -> Table:
-            lam, inliers, near = trial(sketch, ranks, position, options=options)
-
-            def with_graph(graph: _Graph) -> Table:
-                cut = cut_graph(near, graph.neighbours, k, graph.eigenvectors, options=options)
-                judged = None if judged_at is None else judge(cut.labels, inliers, judged_at)
-                choice = Choice(lam, sketch.kind, sketch.normalize, *graph)
-                return Table(choice, cut.labels, inliers, near.nearest, cut.values, judged)
-
-            return each(with_graph, graphs, np.int32)
-
-        return each(at_position, positions, np.float32, when_done)
-
-    def by_ambiguity(graphs: Sequence[_Graph]) -> Winner:
+    def by_ambiguity(graphs: Sequence[Column]) -> Winner:
         """The samples are tried both normalised and as they are, unless the caller has said."""
         ways = (False, True) if plan.normalize is None else (normalize,)
         when_done = begin_stage(progress, "Searching", len(ways) * len(_FINE))
-        tables = [table(first_kind, x, _FINE, graphs, when_done, subspace_dim) for x in ways]
+        tables = [
+            table(sketches(first_kind, x), _FINE, graphs, when_done, judge(subspace_dim))
+            for x in ways
+        ]
         best = fetch(least_ambiguous(tables))
         is_meaningless = best.candidate.ambiguity.of_samples > _MEANINGLESS
         return Winner(best.candidate.choice, best.candidates, is_meaningless)
@@ -110,23 +125,23 @@ def search(
         grids = [_POSITIONS[kind] for kind in kinds] if len(kinds) > 1 else [_FINE]
         when_done = begin_stage(progress, "Searching", sum(map(len, grids)))
         pairs = zip(kinds, grids, strict=True)
-        tables = [table(kind, normalize, grid, sparse, when_done) for kind, grid in pairs]
+        tables = [table(sketches(kind, normalize), grid, sparse, when_done) for kind, grid in pairs]
         # With one kind of features, the rows are other values of lam than the dense table's.
         best = fetch(most_agreed(tables + of_dense if len(kinds) > 1 else tables, k))
-        judged = fetch(judge(best.candidate.labels, best.candidate.inliers, subspace_dim))
+        judged = fetch(judge(subspace_dim)(best.candidate.labels, best.candidate.inliers, k))
         is_meaningless = (judged.of_samples > _MEANINGLESS) & (best.purity < _IMPURE)
         return Winner(best.candidate.choice, best.candidates, is_meaningless)
 
     # In the dense graph, a few samples that fit nowhere can take an eigenvector. So try one more.
-    dense = [_Graph(DENSE, x) for x in ([eigenvectors] if plan.eigenvectors else [k, k + 1])]
-    sparse = [_Graph(x, eigenvectors) for x in _neighbours(sketches, k, plan)]
+    dense = [Column(DENSE, k, x) for x in ([eigenvectors] if plan.eigenvectors else [k, k + 1])]
+    sparse = [Column(x, k, eigenvectors) for x in _neighbours(sketches, k, plan)]
     if plan.flags_outliers:  # Only the ambiguity takes account of the flags.
         return by_ambiguity(dense[:1] + sparse if plan.neighbours is None else sparse)
     if plan.neighbours:
         return by_agreement([])
     when_done = begin_stage(progress, "Trying subspaces", len(_FOR_DENSE))
     # A known dimension helps to compare candidates, but would move what counts as separate.
-    first = table(first_kind, normalize, _FOR_DENSE, dense, when_done, judged_at=np.int32(0))
+    first = table(sketches(first_kind, normalize), _FOR_DENSE, dense, when_done, judge(np.int32(0)))
     are_separate = first.ambiguity.of_clusters.min() < SEPARATE
     return either(are_separate, lambda: by_ambiguity(dense), lambda: by_agreement([first]))
 

@@ -5,12 +5,10 @@ It has at most 1,024 samples, in their 256 strongest directions, and one of a fe
 data sets. A problem about single entries, such as one with l1 errors, keeps all its features.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -31,6 +29,7 @@ from jaxlrr._models import driver
 from jaxlrr._models.columnwise import compressed_lrr
 from jaxlrr._models.driver import Arguments
 from jaxlrr._models.lrr import lrr_model
+from jaxlrr._records import static, structure
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.problem import Problem, Reduction
@@ -45,8 +44,7 @@ _STEPS = 2
 _CEILING = 0.9
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@structure
 class Subsample:
     """The searched samples, or their kernel features, and the problem that is posed on them."""
 
@@ -56,8 +54,8 @@ class Subsample:
     kept: Array  # Not flagged in advance.
     share: Scalar  # The fraction of all the samples that these are.
     noise: Scalar | None
-    error: ErrorNorm = dataclasses.field(metadata={"static": True})
-    flags_outliers: bool = dataclasses.field(metadata={"static": True})
+    error: ErrorNorm = static()
+    flags_outliers: bool = static()
 
 
 class Sketch(NamedTuple):
@@ -98,7 +96,7 @@ def subsample(
     arguments: Arguments, given: Given, searched: Array, *, plan: Plan, in_kernel: bool
 ) -> Subsample:
     """The ``searched`` samples themselves or, ``in_kernel``, their Gaussian features."""
-    whole = lax.stop_gradient(driver.prepared(arguments))
+    whole = lax.stop_gradient(driver.prepare(arguments))
     F, present = finite(take(whole.X, searched)), take(given.present, searched)
     if in_kernel:
         features, _ = fit_features(F, present, jnp.arange(len(present)), GAUSSIAN, (GAUSSIAN,))

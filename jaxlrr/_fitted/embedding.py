@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_two
 from jaxlrr._linalg.decompositions import eigh
-from jaxlrr._linalg.matrix_functions import gram_function
+from jaxlrr._linalg.matrix_functions import refined_decomposition, spectral
 from jaxlrr._linalg.products import gram
 from jaxlrr._models import restricted
 from jaxlrr._models.driver import Route, choose_route
@@ -56,9 +56,14 @@ def embedding(Z: Factors, smoothing: Scalar | None = None, n: int = 1) -> Rows:
     """
     if smoothing is None:
         Z = Z._replace(W=Z.W / peak(Z.W))
-    parameter = jnp.asarray(_RANK_CUT, Z.W.dtype) if smoothing is None else smoothing
-    root = partial(_cut_power if smoothing is None else _soft_power, Z.exponent)
-    rows = Z.samples @ gram_function(root, Z.W, parameter)
+
+    def half_power(s: Array) -> Array:
+        """The singular values of a matrix whose Gram matrix is the power of ``W W^T``."""
+        if smoothing is None:
+            return _power_above_cut(s, Z.exponent)
+        return s * (s**2 + smoothing**2) ** ((Z.exponent - 1) / 2)
+
+    rows = Z.samples @ gram(spectral(Z.W, half_power, refined_decomposition))
     lift = 0 if smoothing is None else smoothing**2 * jnp.sum(rows * rows) / n
     return nan_unless(jnp.isfinite(Z.W).all(), unit_rows(rows, lift))
 
@@ -96,9 +101,9 @@ def weighted_axes(W: Coordinates) -> Array:
     def of_first_rows(count: int) -> Array:
         rows = lax.stop_gradient(W[:count])
         size = power_of_two(lengths(rows).max())
-        Q = eigh(blocks.summed(lambda block: gram(block / size), rows))[1]
+        Q = eigh(blocks.sum_over(lambda block: gram(block / size), rows))[1]
         # The eigenvalues would turn a zero singular value into the root of eps. These do not.
-        squares = blocks.summed(lambda block: norm(Q.T @ block / size, 1) ** 2, rows)
+        squares = blocks.sum_over(lambda block: norm(Q.T @ block / size, 1) ** 2, rows)
         P = weigh_axes(Q, squares) * jnp.sqrt(size)
         return jnp.pad(P[:, jnp.argsort(-squares)], (0, len(W) - count))
 
@@ -110,7 +115,7 @@ def weighted_axes(W: Coordinates) -> Array:
 
 def weigh_axes(Q: Array, squares: Array) -> Array:
     """`weighted_axes`, from the singular vectors of ``W`` and its squared singular values."""
-    return Q * _cut_power(0.25, squares, _RANK_CUT)
+    return Q * _power_above_cut(jnp.sqrt(squares), 0.5)
 
 
 def affinity_of(rows: Rows, power: Array | int) -> Array:
@@ -119,10 +124,6 @@ def affinity_of(rows: Rows, power: Array | int) -> Array:
     return jnp.where(cosines == 0, 0, jnp.abs(jnp.where(cosines == 0, 1, cosines)) ** power)
 
 
-def _cut_power(exponent: float, squares: Array, cut: Array | float) -> Array:
-    kept = squares > cut**2 * squares.max()
-    return jnp.where(kept, jnp.where(kept, squares, 1) ** exponent, 0)
-
-
-def _soft_power(exponent: float, squares: Array, smoothing: Array) -> Array:
-    return squares * (squares + smoothing**2) ** (exponent - 1)
+def _power_above_cut(s: Array, exponent: float) -> Array:
+    kept = s > _RANK_CUT * s.max()
+    return jnp.where(kept, jnp.where(kept, s, 1) ** exponent, 0)

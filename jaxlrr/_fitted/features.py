@@ -1,15 +1,14 @@
 """What stands for a sample in LRR: itself, its offset from the centre, or its kernel features."""
 
-import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrr._fitted.samples import take
 from jaxlrr._linalg.basics import divide, eps, finite, lengths, root, with_height
 from jaxlrr._linalg.decompositions import cholesky, lower_inverse
+from jaxlrr._records import static, structure
 from jaxlrr._types import Data, PerSample, Scalar
 
 #: The kinds of features. In an array, a kind is its index here.
@@ -34,8 +33,7 @@ class Kernel(NamedTuple):
     inverse_root: Array  # Of the landmarks' own kernel matrix.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@structure
 class Features:
     """The map from any sample to its features.
 
@@ -46,7 +44,7 @@ class Features:
     kind: Scalar | int = LINEAR
     centre: Array | None = None
     kernel: Kernel | None = None
-    possible: tuple[int, ...] = dataclasses.field(default=(LINEAR,), metadata={"static": True})
+    possible: tuple[int, ...] = static(default=(LINEAR,))
 
     def __call__(self, X: Array, present: PerSample | bool = True) -> Array:
         """The features of each column. They are zero for a sample that is not ``present``."""
@@ -136,9 +134,8 @@ def _standard_deviations(centred: Data, present: PerSample) -> Array:
     # Of normal entries 62% are over half a deviation from their mean, and of sparse ones few.
     offsets = entries - mean(entries, present & (entries**2 <= _GROSS**2 * trimmed))
     is_even = mean((4 * offsets**2 > trimmed).astype(entries.dtype), present) > 1 / 3
-    return (root(jnp.where(is_even & (4 * trimmed < whole), trimmed, whole)) * jnp.sqrt(peaks))[
-        :, 0
-    ]
+    variances = jnp.where(is_even & (4 * trimmed < whole), trimmed, whole)
+    return jnp.ravel(root(variances) * jnp.sqrt(peaks))
 
 
 def _gaussian(A: Array, B: Array) -> Array:

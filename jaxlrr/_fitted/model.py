@@ -8,7 +8,6 @@ ridge regression, in which each sample has its own ridge: the weight of ``||u||^
 error.
 """
 
-import dataclasses
 from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
@@ -31,7 +30,7 @@ from jaxlrr._linalg.gram_svd import Axes
 from jaxlrr._linalg.svd import plain_svd
 from jaxlrr._models.units import times_power
 from jaxlrr._records import record
-from jaxlrr._solution import AffineSolution, DenseSolution, Solution, Status
+from jaxlrr._solution import AffineSolution, DenseSolution, Result, Solution
 from jaxlrr._solver import variational
 from jaxlrr._solver.ridges import Structure, smooth_ridges
 from jaxlrr._solver.terms import ErrorNorm
@@ -45,7 +44,7 @@ _GREATEST_LEVERAGE = 3
 
 
 @record
-class FittedModel:
+class FittedModel(Result):
     """The result of `fit`. It holds O(d r) numbers, however many samples there were.
 
     Attributes:
@@ -61,21 +60,16 @@ class FittedModel:
     gap: Scalar
     iterations: Scalar
     status: Scalar
-    _preprocessing: Preprocessing = dataclasses.field(repr=False)
+    _preprocessing: Preprocessing
     # The rest is for preprocessed samples divided by this unit, in which no square overflows.
-    _unit: Scalar = dataclasses.field(repr=False)
-    _structure: Structure = dataclasses.field(repr=False)
+    _unit: Scalar
+    _structure: Structure
     # A sample's multiplier is no longer than the radius, which is lam for l21 errors. Its ridge is
     # no less than the least ridge, which is 1 / (2 lam) for squared errors.
-    _radius: Scalar = dataclasses.field(repr=False)
-    _least_ridge: Scalar = dataclasses.field(repr=False)
+    _radius: Scalar
+    _least_ridge: Scalar
     # A sample's row of U Sigma^(1/2) is [x^T, 1] times this. Only an affine Z needs the 1.
-    _embedding: Array = dataclasses.field(repr=False)
-
-    @property
-    def converged(self) -> Array:
-        """Whether ``gap`` is within ``tol``."""
-        return self.status == int(Status.CONVERGED)
+    _embedding: Array
 
     def split(self, X: DataLike) -> tuple[Array, Array]:
         """``corrected, E``, which sum to ``X``, for any columns: fitted samples or new ones.

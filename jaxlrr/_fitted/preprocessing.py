@@ -13,7 +13,7 @@ from jaxlrr._compile import jit_unoptimised
 from jaxlrr._fitted.features import GAUSSIAN, LINEAR, Features, fit_features
 from jaxlrr._linalg.basics import divide, eps, lengths, with_height
 from jaxlrr._models.driver import Arguments
-from jaxlrr._models.units import rescaled
+from jaxlrr._models.units import rescale_samples
 from jaxlrr._solution import AffineSolution, Solution
 from jaxlrr._types import Data, PerSample, Scalar
 
@@ -95,7 +95,7 @@ class Preprocessed(NamedTuple):
         """The solution for the caller's own ``X``, with ``X = A Z + E``."""
         features, rescaling = self.preprocessing
         if rescaling is not None and self.sizes is not None:
-            sol = rescaled(sol, 1 / rescaling.factors(self.sizes), own_dictionary)
+            sol = rescale_samples(sol, 1 / rescaling.factors(self.sizes), own_dictionary)
         if self.weights is None:
             return sol
         # The centre is X @ weights. Where a column of Z sums to less than 1, it adds the rest.
@@ -131,6 +131,6 @@ def preprocess(
     low = arguments.low if weights is None else None  # It belongs to the caller's own entries.
     if own_dictionary and low is not None:
         low = low * factors
-    init = arguments.init and rescaled(arguments.init, factors, own_dictionary)
+    init = arguments.init and rescale_samples(arguments.init, factors, own_dictionary)
     arguments = dataclasses.replace(arguments, X=F * factors, low=low, init=init)
     return arguments, Preprocessed(Preprocessing(features, rescaling), sizes, weights)

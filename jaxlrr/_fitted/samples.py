@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import peak, scattered
+from jaxlrr._linalg.basics import peak, pseudorandom
 from jaxlrr._tracing import bucket
 from jaxlrr._types import Data, PerSample, Scalar
 
@@ -79,5 +79,5 @@ def _one_from_each_stretch(
     # This is index * count // stretches, which could overflow.
     edges = index * (count // stretches) + index * (count % stretches) // stretches
     lengths = jnp.diff(edges)
-    uniform = scattered(jnp.arange(size, dtype=jnp.uint32) + seed, 1)[:, 0] + 0.5
+    uniform = pseudorandom(jnp.arange(size, dtype=jnp.uint32) + seed, 1)[:, 0] + 0.5
     return edges[:-1] + jnp.minimum((uniform * lengths).astype(jnp.int32), lengths - 1)

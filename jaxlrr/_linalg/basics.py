@@ -74,7 +74,7 @@ def unit(M: Array) -> tuple[Array, Array]:
     return power_of_two(largest), jnp.isfinite(largest)
 
 
-def faintest(M: Array) -> float:
+def least_safe_length(M: Array) -> float:
     """The length of the shortest row of ``M`` whose sum of squares underflow cannot spoil."""
     return (float(jnp.finfo(M.dtype).tiny) * max(M.shape) / eps(M)) ** 0.5
 
@@ -85,8 +85,8 @@ def lost_to_underflow(M: Array, unit: Array) -> Array:
     That is nothing, unless its entries span so wide a range that the last digits of some have
     squares that underflow. One fill value, such as 1e20 among ordinary numbers, does that.
     """
-    has_faint = jnp.any((M != 0) & (jnp.abs(M) < unit * (faintest(M) / eps(M))))
-    return has_faint.astype(M.dtype) * faintest(M)
+    has_faint = jnp.any((M != 0) & (jnp.abs(M) < unit * (least_safe_length(M) / eps(M))))
+    return has_faint.astype(M.dtype) * least_safe_length(M)
 
 
 def lengths(M: Data) -> PerSample:
@@ -162,13 +162,13 @@ def is_rounding(part: Data, whole: Data) -> PerSample:
     return lengths(part) < floor * lengths(whole)
 
 
-def compressed(U: Array, M: Array) -> Array:
+def compress(U: Array, M: Array) -> Array:
     """The coordinates of ``M`` in ``U`` and, in one more row, roughly the length of the rest."""
     inside = U.T @ M
     return jnp.vstack([inside, jnp.sqrt(jnp.maximum(norm(M, 0) ** 2 - norm(inside, 0) ** 2, 0))])
 
 
-def scattered(rows: Array, width: int) -> Array:
+def pseudorandom(rows: Array, width: int) -> Array:
     """Numbers with no pattern. JAX's generator would take longer to compile than their users."""
     bits = (rows[:, None] * 4099 + jnp.arange(width)).astype(jnp.uint32)
     for _ in range(3):
@@ -176,9 +176,9 @@ def scattered(rows: Array, width: int) -> Array:
     return bits.astype(jnp.float32) / 2.0**32 - 0.5
 
 
-def scattered_like(M: Array, seed: int = 0) -> Array:
-    """`scattered` numbers between -1/2 and 1/2, in the shape and the dtype of ``M``."""
-    return scattered(jnp.arange(1) + 100_003 * seed + 1, M.size).astype(M.dtype).reshape(M.shape)
+def pseudorandom_like(M: Array, seed: int = 0) -> Array:
+    """`pseudorandom` numbers between -1/2 and 1/2, in the shape and the dtype of ``M``."""
+    return pseudorandom(jnp.arange(1) + 100_003 * seed + 1, M.size).astype(M.dtype).reshape(M.shape)
 
 
 def with_height(M: Array, height: int) -> Array:

@@ -20,7 +20,7 @@ T = TypeVar("T")
 _CPU_COLUMNS, _OTHER_COLUMNS = 8000, 2**15
 
 
-def summed(function: Callable[[Array], T], X: Array) -> T:
+def sum_over(function: Callable[[Array], T], X: Array) -> T:
     """The sum of ``function`` over the blocks of ``X``. A zero column must add nothing."""
     if X.shape[1] <= _CPU_COLUMNS:
         return function(X)
@@ -43,7 +43,7 @@ def summed(function: Callable[[Array], T], X: Array) -> T:
     return _by_platform(run)
 
 
-def mapped(
+def map_over(
     function: Callable[[Array], Sequence[Array]], X: Array, axes: Sequence[int]
 ) -> list[Array]:
     """``function(X)``, if that treats each column alone. Its results have those along ``axes``."""
@@ -73,7 +73,7 @@ def mapped(
     return _by_platform(run)
 
 
-def sampled(X: Array, count: int) -> Array:
+def sample_columns(X: Array, count: int) -> Array:
     """About ``count`` columns: one from each of equal stretches, at places with no period."""
     strips, each, _ = _strips(X, count)
     each = -(-each // strips.shape[1])

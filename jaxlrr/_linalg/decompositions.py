@@ -8,7 +8,7 @@ at once can hold them all. On few cores, ``vmap`` therefore decomposes one matri
 import functools
 import os
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,14 @@ from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, finite
 from jaxlrr._linalg.products import gram
-from jaxlrr._tracing import lanes_in_turn
+from jaxlrr._tracing import lanes_in_turn, precise, while_loop
 
 T = TypeVar("T")
 
 # A program has fewer decompositions than this that can run at once.
 _ENOUGH_CORES = 8
+# Of conjugate gradients. With a good preconditioner they take one to five.
+_MOST_STEPS = 500
 
 
 def _has_few_cores() -> bool:
@@ -88,3 +90,48 @@ def polar(M: Array) -> Array:
     """``M`` with each singular value that is not noise set to 1."""
     sigma, Q = gram_eigh(M)
     return (divide(Q, sigma * (sigma > 4 * eps(M) ** 0.5 * sigma[-1])) @ Q.T) @ M
+
+
+class _Search(NamedTuple):
+    """The state of conjugate gradients."""
+
+    x: Any
+    residual: Any
+    direction: Any
+    size: Array  # The square of the residual, as the preconditioner measures it.
+    steps: Array
+
+
+@precise
+def conjugate_gradients(
+    precondition: Callable[[T], T],
+    inner: Callable[[T, T], Array],
+    reduction: float,
+    matvec: Callable[[T], T],
+    b: T,
+) -> T:
+    """Solve ``matvec(x) = b`` until the residual has fallen by the factor ``reduction``.
+
+    If ``inner`` gives an inner product for each column, then each column is a system of its own.
+    JAX's ``cg`` would ignore the preconditioner in its test, and so stop before the weak directions
+    are right.
+    """
+
+    def plus(a: T, factor: Array, b: T) -> T:
+        return jax.tree.map(lambda a, b: a + factor * b, a, b)
+
+    def is_unsolved(state: _Search) -> Array:
+        return (state.size > reduction**2 * start.size) & (state.steps < _MOST_STEPS)
+
+    def step(old: _Search) -> _Search:
+        image, moves = matvec(old.direction), is_unsolved(old)
+        length = divide(old.size * moves, inner(old.direction, image))
+        residual = plus(old.residual, -length, image)
+        guess = precondition(residual)
+        size = inner(residual, guess)
+        direction = plus(guess, divide(size * moves, old.size), old.direction)
+        return _Search(plus(old.x, length, old.direction), residual, direction, size, old.steps + 1)
+
+    guess = precondition(b)
+    start = _Search(jax.tree.map(jnp.zeros_like, b), b, guess, inner(b, guess), jnp.int32(0))
+    return while_loop(lambda state: is_unsolved(state).any(), step, start).x

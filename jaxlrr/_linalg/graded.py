@@ -37,9 +37,9 @@ def _singular_vectors(M: Array, t: Array) -> Array:
         weak = sigma < eps(M) ** 0.25 * top
         rows = (Q * weak).conj().T @ wide(M)
         G = gram(rows)
-        # Stand-ins above the weak eigenvalues keep the strong directions in their places.
-        stand_ins = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=sigma.dtype)
-        squares, R = eigh(G + jnp.diag(stand_ins))
+        # Placeholders above the weak eigenvalues keep the strong directions in their places.
+        placeholders = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=sigma.dtype)
+        squares, R = eigh(G + jnp.diag(placeholders))
         Q = Q @ jnp.where(weak[:, None] & weak, R, jnp.eye(len(G), dtype=G.dtype))
         return jnp.where(weak, jnp.sqrt(jnp.abs(squares)), sigma), Q, jnp.max(sigma * weak)
 

@@ -14,7 +14,7 @@ from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, eps, norm, orthogonality_error
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.products import gram
-from jaxlrr._linalg.svd import LOST, graded_svd, principal_axes, rotation_error
+from jaxlrr._linalg.svd import NOISE_LEVEL, graded_svd, principal_axes, rotation_error
 
 # The cosines between rows are known to this many eps, before they are decomposed.
 _COSINES = 8
@@ -35,15 +35,19 @@ def rotated_gram(X: Array, U: Array) -> Array:
 
 
 @jit_unoptimised
-def guessed(G: Array) -> Axes:
+def guess_axes(G: Array) -> Axes:
     """Axes to start from, for the plain Gram matrix of some of the columns."""
     s, U = principal_axes(G)
     return Axes(U, s, s, jnp.array(True))
 
 
 @jit_unoptimised
-def refined(U: Array, G: Array) -> Axes:
-    """The axes of ``X``, for ``G = rotated_gram(X, U)``."""
+def refine_axes(U: Array, G: Array) -> Axes:
+    """The axes of ``X``, for ``G = rotated_gram(X, U)``.
+
+    Their error has three causes: the ``rounding`` of the rotation, the uncertainty in the cosines
+    between the rotated rows, and the SVD's own error. Another pass reduces only the second.
+    """
     lengths = jnp.sqrt(jnp.diag(G))
     cosines = jnp.where(jnp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
     squares, vectors = eigh(cosines)
@@ -52,10 +56,10 @@ def refined(U: Array, G: Array) -> Axes:
     K = lengths[:, None] * vectors * jnp.sqrt(squares)  # So that G = K K^T.
 
     rounding = rotation_error(U, norm(U @ K, 1))
-    left, s, right, coupling = graded_svd(K, rounding < LOST * lengths, 32 * eps(G))
+    left, s, right, own_error = graded_svd(K, rounding < NOISE_LEVEL * lengths, 32 * eps(G))
     U = U @ left
     rounding = norm(left.T * rounding, 1) + (uncertainty + orthogonality_error(U)) * s
-    skew = s * jnp.minimum(uncertainty * (right**2 @ (1 / squares)), 1)
-    error = rounding + skew + s * coupling
-    is_real = error < LOST * s
-    return Axes(U, s * is_real, error + s * ~is_real, jnp.any(skew > 4 * rounding))
+    from_cosines = s * jnp.minimum(uncertainty * (right**2 @ (1 / squares)), 1)
+    error = rounding + from_cosines + s * own_error
+    is_real = error < NOISE_LEVEL * s
+    return Axes(U, s * is_real, error + s * ~is_real, jnp.any(from_cosines > 4 * rounding))

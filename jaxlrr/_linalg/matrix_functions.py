@@ -136,27 +136,3 @@ def _with_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     own = jnp.where(real, dvalues, 0) - fraction * jnp.diag(change)
     inner = jnp.where(jnp.eye(len(M), dtype=bool), own, inner)
     return (Q * values) @ Vt, ((Q * fraction) @ Q.T) @ dM + (Q @ inner) @ Vt
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def gram_function(f: Callable[[Array, Array], Array], M: Array, parameter: Array) -> Array:
-    """``f(M M^T)``, for a function ``f(eigenvalues, parameter)`` that acts entry by entry."""
-    sigma, Q = refined_decomposition(M)
-    return (Q * f(sigma**2, parameter)) @ Q.T
-
-
-@gram_function.defjvp
-@precise
-def _gram_function_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple:
-    (M, parameter), (dM, dparameter) = primals, tangents
-    sigma, Q = first_order(refined_decomposition)(M)
-    x = sigma**2
-    values, dvalues = jax.jvp(partial(f, x), (parameter,), (dparameter,))
-    _, slopes = jax.jvp(lambda x: f(x, parameter), (x,), (jnp.ones_like(x),))
-
-    rise, run = values[:, None] - values, x[:, None] - x
-    # A quotient is noise where either difference is lost to rounding: take the slope there.
-    close = jnp.abs(rise) <= eps(M) ** (1 / 3) * jnp.abs(values[:, None] + values)
-    differences = jnp.where(close, (slopes[:, None] + slopes) / 2, divide(rise, run))
-    half = (Q.T @ dM) @ (Q.T @ M).T
-    return (Q * values) @ Q.T, Q @ (differences * (half + half.T) + jnp.diag(dvalues)) @ Q.T

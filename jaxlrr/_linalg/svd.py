@@ -16,13 +16,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, faintest, finite, norm, orthogonality_error, wide
+from jaxlrr._linalg.basics import (
+    divide,
+    eps,
+    finite,
+    least_safe_length,
+    norm,
+    orthogonality_error,
+    wide,
+)
 from jaxlrr._linalg.decompositions import cholesky, eigh, lower_inverse, thin_svd
 from jaxlrr._linalg.products import exact_product, gram
-from jaxlrr._tracing import first_order, precise, varying_alike, while_loop
+from jaxlrr._tracing import first_order, precise, while_loop
 
 #: A direction with a larger relative error than this is noise.
-LOST = 0.125
+NOISE_LEVEL = 0.125
 # Each round resolves a factor of 1 / sqrt(eps) or more, so after these only noise is left.
 _ROUNDS = 4
 
@@ -59,23 +67,24 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     sigma, P = principal_axes(G)
     target = jnp.maximum(slack, 32 * eps(M))
 
-    def enough() -> tuple[Array, ...]:
+    def from_gram_alone() -> tuple[Array, ...]:
         whitener = divide(P, sigma).T
         measured = norm(whitener @ G @ whitener.T - jnp.eye(len(G), dtype=G.dtype), 1)
         return P, sigma, whitener @ rows, sigma * (first_error + measured)
 
     def refine() -> tuple[Array, ...]:
         rotated, error = _rotate(P, sigma, rows, low)
-        K, Q, whitener, blur = _orthonormalise(rotated, error, target)
-        left, s, right, coupling = graded_svd(K, blur < LOST, target)
-        blur = jnp.sqrt(right**2 @ blur**2) + coupling
-        return P @ left, s, (right @ whitener) @ Q, s * blur
+        K, Q, whitener, row_error, orthogonality, _ = _cholesky_qr(rotated, error, target)
+        row_error = jnp.minimum(row_error + orthogonality, 1)
+        left, s, right, own_error = graded_svd(K, row_error < NOISE_LEVEL, target)
+        relative_error = jnp.sqrt(right**2 @ row_error**2) + own_error
+        return P @ left, s, (right @ whitener) @ Q, s * relative_error
 
     # Few rounding errors survive in float64, so there the Gram matrix alone often does.
     first_error = eps(M) * (sigma[0] / sigma[-1]) ** 2
     if M.dtype == jnp.float64:
         short, s, long, error = lax.cond(
-            first_error < jnp.minimum(slack / 100, 1e-6), enough, refine
+            first_error < jnp.minimum(slack / 100, 1e-6), from_gram_alone, refine
         )
     else:
         short, s, long, error = refine()
@@ -87,7 +96,7 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     error += s * (orthogonality_error(short) + 4 * eps(M))
     factors = (short, s, long) if M.shape[0] <= M.shape[1] else (long.T, s, short.T)
     svd = SVD(*factors, error, jnp.broadcast_to(eps(M) * rounding, s.shape))
-    return svd.without(~(error < LOST * s))
+    return svd.without(~(error < NOISE_LEVEL * s))
 
 
 def plain_svd(M: Array) -> SVD:
@@ -110,8 +119,8 @@ def differentiable_svd(M: Array, svd: SVD) -> SVD:
 @precise
 def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
     (U, s, Vt, error, rounding), dM = first_order(differentiable_svd)(*primals), tangents[0]
-    change, apart = U.T @ dM @ Vt.T, jnp.abs(s - s[:, None]) > 16 * eps(s) * s
-    together = divide(change + change.T, (s - s[:, None]) * apart) / 2
+    change, differ = U.T @ dM @ Vt.T, jnp.abs(s - s[:, None]) > 16 * eps(s) * s
+    together = divide(change + change.T, (s - s[:, None]) * differ) / 2
     opposite = divide(change - change.T, s + s[:, None]) / 2
     dU = U @ (together + opposite) + divide(dM @ Vt.T - U @ change, s)
     dVt = (together - opposite).T @ Vt + divide(U.T @ dM - change @ Vt, s[:, None])
@@ -122,7 +131,7 @@ def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
 def principal_axes(G: Array) -> tuple[Array, Array]:
     """The singular values, falling, and the vectors, from the Gram matrix.
 
-    Zero rows come last and stay apart. Among the weak directions they would blur all that follow.
+    Zero rows come last and stay apart. Among the weak directions they would spoil all that follow.
     """
     is_zero = jnp.diag(G) == 0
     G -= jnp.diag(jnp.where(is_zero, jnp.max(jnp.diag(G)), 0))
@@ -148,68 +157,87 @@ def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Arr
         return product, jnp.minimum(error, 4 * gain * unit * norm(rows))
 
     unresolved = (sigma < 2 * eps(rows) ** 0.5 * sigma[0]) & (error > 0)
-    # On large data the slices take too much memory to spend on a few blurred directions.
+    # On large data the slices take too much memory to spend on a few inexact directions.
     few = unresolved.sum() <= len(rows) // 40 * (rows.size > 2**25)
     plain = few & (divide(error, sigma) @ ~unresolved < 1e-5 * len(rows))
     return lax.cond(plain, lambda: (P.T @ rows, error), exactly)
 
 
-def _orthonormalise(M: Array, error: Array, target: Array) -> tuple[Array, Array, Array, Array]:
-    """``M = K (whitener Q)``: triangular ``K``, and orthonormal rows with their relative errors."""
+class _CholeskyQR(NamedTuple):
+    """``M = K (whitener Q)``, where ``K`` is triangular and ``whitener Q`` has orthonormal rows."""
+
+    K: Array
+    Q: Array
+    whitener: Array
+    row_error: Array  # The relative error of each of those rows.
+    orthogonality: Array  # How far each is left from orthonormal.
+    rounds: Array
+
+
+def _cholesky_qr(M: Array, error: Array, target: Array) -> _CholeskyQR:
+    """Orthonormalise rows whose errors have these lengths, until they are within ``target``."""
     identity = jnp.eye(len(M), dtype=M.dtype)
 
-    def factorise(state: tuple) -> tuple:
-        K, Q, whitener, blur, count, skew = state
-        Q = lax.cond(count == 0, lambda: Q, lambda: whitener @ Q)
+    def one_round(old: _CholeskyQR) -> _CholeskyQR:
+        Q = lax.cond(old.rounds == 0, lambda: old.Q, lambda: old.whitener @ old.Q)
         G = Q @ Q.T
         lengths = jnp.sqrt(jnp.diag(G))
-        lengths = jnp.where(lengths < faintest(M), 0, lengths)
+        lengths = jnp.where(lengths < least_safe_length(M), 0, lengths)
         inverse = divide(1, lengths)
         cosines = jnp.where(identity == 1, 1, inverse[:, None] * G * inverse)
         # Rows that may be dependent but for rounding need a shift, which the next round undoes.
-        shift = 2 * (len(M) + 64) * eps(M) * jnp.minimum(100 * skew, 1)
-        failed = ~jnp.isfinite(cholesky(cosines)).all()
-        L = cholesky(cosines + jnp.diag(failed * shift))
+        shift = 2 * (len(M) + 64) * eps(M) * jnp.minimum(100 * old.orthogonality, 1)
+        shift *= ~jnp.isfinite(cholesky(cosines)).all()
+        L = cholesky(cosines + jnp.diag(shift))
         undo = lower_inverse(L)
-        blur = jnp.sqrt(undo**2 @ (jnp.minimum(blur * inverse, 1) ** 2 + eps(M) ** 2))
-        blur = jnp.where(lengths == 0, 1, blur)
-        # The rows are left this far from orthonormal.
-        skew = undo**2 @ (failed * shift + eps(M))
-        return (K * lengths) @ L, Q, undo * inverse, blur, count + 1, skew
+        squares = undo**2 @ (jnp.minimum(old.row_error * inverse, 1) ** 2 + eps(M) ** 2)
+        return _CholeskyQR(
+            K=(old.K * lengths) @ L,
+            Q=Q,
+            whitener=undo * inverse,
+            row_error=jnp.where(lengths == 0, 1, jnp.sqrt(squares)),
+            orthogonality=undo**2 @ (shift + eps(M)),
+            rounds=old.rounds + 1,
+        )
 
-    def unfinished(state: tuple) -> Array:
-        *_, blur, count, skew = state
-        return (count < _ROUNDS) & jnp.any((skew > target) & (blur < LOST) | (count == 0))
+    def unfinished(state: _CholeskyQR) -> Array:
+        can_improve = (state.orthogonality > target) & (state.row_error < NOISE_LEVEL)
+        return (state.rounds < _ROUNDS) & (can_improve.any() | (state.rounds == 0))
 
-    start = identity, M, identity, error, jnp.int32(0), jnp.ones_like(error)
-    K, Q, whitener, blur, _, skew = while_loop(unfinished, factorise, start)
-    return K, Q, whitener, jnp.minimum(blur + skew, 1)
+    start = _CholeskyQR(identity, M, identity, error, jnp.ones_like(error), jnp.int32(0))
+    return while_loop(unfinished, one_round, start)
 
 
 def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Array, Array, Array]:
     """``K = left diag(s) right``, and the relative error of each direction.
 
-    That is its coupling to the weaker ones, and what ``right`` lacks of being orthogonal.
+    The rows of ``K`` fall in length, and only the ``real`` ones are more than noise. The error is
+    what is left off the diagonal, and what ``right`` lacks of being orthogonal.
     """
     index, identity = jnp.arange(len(K)), jnp.eye(len(K), dtype=K.dtype)
 
-    def coupling(K: Array) -> Array:
+    def off_diagonal(K: Array) -> Array:
+        """The entries that tie each direction to the weaker ones, relative to its own size."""
         return divide(norm(jnp.triu(K, 1), 1) + norm(jnp.tril(K, -1), 0), jnp.abs(jnp.diag(K)))
 
     def decompose(state: tuple) -> tuple:
-        left, K, right, settled, count = state
-        corner = (index >= settled)[:, None] & (index >= settled)
-        # Stand-ins for the settled directions keep their places, on the corner's own scale.
+        left, K, right, done, count = state
+        corner = (index >= done)[:, None] & (index >= done)
+        # The first directions are done. Placeholders on the corner's scale keep them in order.
         size = norm(K * corner) + jnp.finfo(K.dtype).tiny ** 0.5
-        stand_ins = jnp.diag(size * (3 - index.astype(K.dtype) / len(K)))
-        P, _, Rt = thin_svd(jnp.where(corner, K, stand_ins))
+        placeholders = jnp.diag(size * (3 - index.astype(K.dtype) / len(K)))
+        P, _, Rt = thin_svd(jnp.where(corner, K, placeholders))
         P, Rt = jnp.where(corner, P, identity), jnp.where(corner, Rt, identity)
         K = (P.T @ K) @ Rt.T
-        coupled = (coupling(K) > target) & (index >= settled) & (index < real.sum())
-        settled = jnp.where(coupled, index, len(K)).min().astype(jnp.int32)
-        return left @ P, K, Rt @ right, settled, count + 1
+        coupled = (off_diagonal(K) > target) & (index >= done) & (index < real.sum())
+        done = jnp.where(coupled, index, len(K)).min().astype(jnp.int32)
+        return left @ P, K, Rt @ right, done, count + 1
 
-    start = varying_alike((identity, K, identity, jnp.int32(0), jnp.int32(0)))
-    left, K, right, *_ = while_loop(lambda x: (x[3] < len(K)) & (x[4] < _ROUNDS), decompose, start)
-    error = coupling(K) + orthogonality_error(right.T)
+    def unfinished(state: tuple) -> Array:
+        *_, done, count = state
+        return (done < len(K)) & (count < _ROUNDS)
+
+    start = identity, K, identity, jnp.int32(0), jnp.int32(0)
+    left, K, right, *_ = while_loop(unfinished, decompose, start)
+    error = off_diagonal(K) + orthogonality_error(right.T)
     return left, jnp.abs(jnp.diag(K)), right * jnp.sign(jnp.diag(K))[:, None], error

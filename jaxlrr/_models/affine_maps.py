@@ -6,7 +6,7 @@ arguments. The first step is a least-squares problem in ``x``, for conjugate gra
 Multipliers ``y_i`` give a lower bound if ``sum_i K_i^T y_i = 0``. Those of an iterate leave a small
 remainder. The multiplier of a norm may be anything that is short enough. So if its ``K_i^T K_i`` is
 diagonal, as for a norm of one unknown, it can change to cancel that remainder in the entries of its
-argument. We say that such a term owns those entries. There is a certificate if all have an owner.
+argument. There is a certificate if such norms cover every entry of the unknowns.
 """
 
 import dataclasses
@@ -19,13 +19,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlrr._linalg.basics import divide, eps, finite, norm, scattered_like
+from jaxlrr._linalg.basics import divide, eps, finite, norm, pseudorandom_like
+from jaxlrr._linalg.decompositions import conjugate_gradients
 from jaxlrr._models.preconditioner import Preconditioner, Sides, inverse_of, sides_of
 from jaxlrr._records import static, structure
 from jaxlrr._solution import Status
-from jaxlrr._solver.admm import difference, weighted
+from jaxlrr._solver.admm import difference, lengths_of, scale_blocks
 from jaxlrr._solver.anderson import inner
-from jaxlrr._solver.certificate import lower_bound
+from jaxlrr._solver.certificate import lower_bound, objective_at
 from jaxlrr._solver.custom import Custom
 from jaxlrr._solver.model import (
     Candidate,
@@ -37,15 +38,12 @@ from jaxlrr._solver.model import (
     Model,
     Start,
 )
-from jaxlrr._solver.mu import lengths_of
 from jaxlrr._solver.terms import Norm, Nuclear, Term
-from jaxlrr._tracing import entangled, precise, varying_alike, while_loop
+from jaxlrr._tracing import link_arrays, varying_alike
 from jaxlrr._types import Blocks, Scalar
 
 # A step cuts the residual of its linear system by this factor. The next one starts from there.
 _REDUCTION = 0.01
-# With a good preconditioner, conjugate gradients take one to five steps.
-_MOST_STEPS = 500
 # A constraint that is broken by no more than this many eps counts as met: a projection rounds so.
 _MET = 32
 # Scaling by this and back changes how a product rounds, and so shows how much it does.
@@ -70,10 +68,10 @@ class Objective:
     arguments: Partial  # From the unknowns to the argument of each term. It is affine.
     x0: Blocks
     uses: tuple[tuple[int, ...], ...] = static()  # For each term, the unknowns in its argument.
-    # `analysed` adds these three, which have an entry for each term.
+    # `analyse` adds these three, which have an entry for each term.
     actions: tuple[dict[int, Action], ...] = ()  # On each of the unknowns in its argument.
     sizes: Any = None  # A guess at the length of its argument.
-    slopes: Any = None  # A guess at the length of its multiplier.
+    y_sizes: Any = None  # A guess at the length of its multiplier.
     is_linearised: bool = static(default=False)
 
 
@@ -97,11 +95,11 @@ def objective_model(problem: Objective) -> Model:
 
 
 def _is_norm(term: Term) -> bool:
-    """Whether the term's conjugate is zero on a ball around zero, so that it can own entries."""
+    """Whether the term's conjugate is zero on a ball around zero, so that its multiplier can move."""
     return isinstance(term, Nuclear) or (isinstance(term, Norm) and term.g.degree == 1)
 
 
-def _linear_part(function: Callable[[Any], Any], x: Any) -> tuple[Any, Callable, Callable]:
+def linear_part(function: Callable[[Any], Any], x: Any) -> tuple[Any, Callable, Callable]:
     """``b``, ``K`` and ``K^T``, for the affine ``function(x) = K x + b``."""
     b, K = jax.linearize(function, jax.tree.map(jnp.zeros_like, x))
     transpose = jax.linear_transpose(K, x)
@@ -109,18 +107,21 @@ def _linear_part(function: Callable[[Any], Any], x: Any) -> tuple[Any, Callable,
 
 
 def _own_map(problem: Objective, i: int, unknowns: tuple[int, ...]) -> tuple[Any, Any, Any]:
-    """The `_linear_part` of term ``i``, as a function of a dictionary of some of the unknowns."""
+    """The `linear_part` of term ``i``, as a function of a dictionary of some of the unknowns."""
 
     def argument(part: dict[int, Array]) -> Array:
         return problem.arguments(*(part.get(u, 0 * x) for u, x in enumerate(problem.x0)))[i]
 
-    return _linear_part(argument, {u: problem.x0[u] for u in unknowns})
+    return linear_part(argument, {u: problem.x0[u] for u in unknowns})
 
 
-def analysed(problem: Objective) -> Objective:
-    """Find how each term acts on the unknowns, and the units of its argument and its value."""
+def analyse(problem: Objective, sides: list[Sides] | None = None) -> Objective:
+    """Find how each term acts on the unknowns, and the units of its argument and its value.
+
+    A model with one unknown may know the ``sides`` of each term better than a probe can find them.
+    """
     given = lax.stop_gradient(problem)
-    actions = tuple(_actions(given, i) for i in range(len(given.terms)))
+    actions = tuple(_actions(given, i, sides and sides[i]) for i in range(len(given.terms)))
     gains = jnp.array(
         [[x[u].gain ** 0.5 if u in x else 0 for u in range(len(given.x0))] for x in actions],
         given.x0[0].dtype,
@@ -130,7 +131,7 @@ def analysed(problem: Objective) -> Objective:
     # then ||K_j x|| for the terms with no data. A second round reaches the unknowns in only those.
     zero = jax.tree.map(jnp.zeros_like, given.x0)
     pairs = list(zip(given.terms, given.arguments(*zero), strict=True))
-    sizes = jnp.stack([norm(b - term.confined(0 * b)) for term, b in pairs])
+    sizes = jnp.stack([norm(b - term.nearest_feasible(0 * b)) for term, b in pairs])
     for _ in range(2):
         of_unknowns = divide(sizes[:, None], gains).max(0)
         sizes = jnp.where(sizes > 0, sizes, norm(gains * of_unknowns, 1))
@@ -138,15 +139,17 @@ def analysed(problem: Objective) -> Objective:
 
     # A multiplier is about as long as its term's value over its argument's length. A constraint
     # has no value, so it takes the others' mean.
-    noise = [scattered_like(b) / norm(scattered_like(b)) for _, b in pairs]
+    noise = [pseudorandom_like(b) / norm(pseudorandom_like(b)) for _, b in pairs]
     each = zip(given.terms, noise, sizes, strict=True)
-    values = finite(jnp.stack([term.value(term.confined(size * x)) for term, x, size in each]))
+    values = finite(
+        jnp.stack([term.value(term.nearest_feasible(size * x)) for term, x, size in each])
+    )
     mean = jnp.where(values.max() > 0, values.sum() / jnp.sum(values > 0), 1)
-    slopes = jnp.where(values > 0, values, mean) / sizes
-    return dataclasses.replace(problem, actions=actions, sizes=sizes, slopes=slopes)
+    y_sizes = jnp.where(values > 0, values, mean) / sizes
+    return dataclasses.replace(problem, actions=actions, sizes=sizes, y_sizes=y_sizes)
 
 
-def _actions(problem: Objective, i: int) -> dict[int, Action]:
+def _actions(problem: Objective, i: int, sides: Any) -> dict[int, Action]:
     def normal(x: dict[int, Array]) -> dict[int, Array]:
         _, K, transpose = _own_map(problem, i, tuple(x))
         return transpose(K(x))
@@ -155,7 +158,7 @@ def _actions(problem: Objective, i: int) -> dict[int, Action]:
     if not x:
         return {}
     # Unknowns of one shape must get different probes.
-    probes = {u: scattered_like(x[u], seed=u) for u in x}
+    probes = {u: pseudorandom_like(x[u], seed=u) for u in x}
     diagonals, images = normal(jax.tree.map(jnp.ones_like, x)), normal(probes)
     misses = [
         jnp.abs(images[u] - diagonals[u] * probes[u]) - 64 * eps(x[u]) * diagonals[u] for u in x
@@ -167,7 +170,9 @@ def _actions(problem: Objective, i: int) -> dict[int, Action]:
             return normal({u: part})[u]
 
         gain = jnp.sum(probes[u] * own(probes[u])) / jnp.sum(probes[u] ** 2)
-        return Action(sides_of(own, x[u]), jnp.maximum(gain, 0), diagonals[u] * is_diagonal)
+        return Action(
+            sides or sides_of(own, x[u]), jnp.maximum(gain, 0), diagonals[u] * is_diagonal
+        )
 
     return {u: action(u) for u in x}
 
@@ -175,10 +180,12 @@ def _actions(problem: Objective, i: int) -> dict[int, Action]:
 class AffineMaps(Constraint):
     """There is a block for each term. A `Candidate` holds the unknowns after those."""
 
+    mu_rule = "bounded changes"
+
     def __init__(self, problem: Objective) -> None:
         self.problem, self.actions = problem, problem.actions
         self.terms: tuple[Any, ...] = problem.terms
-        self.b, self.K, self.transpose = _linear_part(lambda x: problem.arguments(*x), problem.x0)
+        self.b, self.K, self.transpose = linear_part(lambda x: problem.arguments(*x), problem.x0)
         self.norms = {i: term for i, term in enumerate(self.terms) if _is_norm(term)}
         self.customs = {i: x for i, x in enumerate(self.terms) if isinstance(x, Custom)}
 
@@ -187,21 +194,21 @@ class AffineMaps(Constraint):
         return jax.tree.map(jnp.add, self.K(x), self.b)
 
     def start(self, point: None) -> Start:
-        x, mu = self.problem.x0, 2 * self.problem.slopes / self.problem.sizes
+        x, mu = self.problem.x0, 2 * self.problem.y_sizes / self.problem.sizes
         # No mu is zero, so the first step makes the preconditioners.
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._preconditioners, mu))
         # Zero says nothing of the solution, so then start from where each term is least.
         is_cold = ~jnp.stack([jnp.any(part) for part in x]).any()
         each = zip(self.terms, self.blocks_at(x), strict=True)
-        T = tuple(jnp.where(is_cold, term.confined(0 * z), z) for term, z in each)
-        return Start(T, mu, _WarmStart(x, 0 * mu, blank), mu_rule="both")
+        T = tuple(jnp.where(is_cold, term.nearest_feasible(0 * z), z) for term, z in each)
+        return Start(T, mu, _WarmStart(x, 0 * mu, blank))
 
     def _preconditioners(self, mu: Array) -> tuple[Preconditioner, ...]:
         def of_unknown(u: int) -> Preconditioner:
             terms = [i for i, actions in enumerate(self.actions) if u in actions]
             sides = (self.actions[i][u].sides for i in terms)
             return inverse_of(
-                jax.tree.map(lambda *x: sum(weighted(x, mu[jnp.array(terms)])), *sides)
+                jax.tree.map(lambda *x: sum(scale_blocks(x, mu[jnp.array(terms)])), *sides)
             )
 
         return tuple(map(of_unknown, range(len(self.problem.x0))))
@@ -214,12 +221,16 @@ class AffineMaps(Constraint):
             preconditioners = lax.cond(
                 jnp.any(mu != last_mu), lambda: varying_alike(renew()), lambda: preconditioners
             )
-        solve = functools.partial(_conjugate_gradients, preconditioners)
+
+        def precondition(residual: Blocks) -> Blocks:
+            return tuple(map(Preconditioner.__call__, preconditioners, residual))
+
+        solve = functools.partial(conjugate_gradients, precondition, inner)
         exactly = functools.partial(solve, eps(mu) ** 0.8)
         offsets = difference(T, self.blocks_at(x))
         dx = lax.custom_linear_solve(
-            lambda dx: self.transpose(weighted(self.K(dx), mu)),
-            entangled(self.transpose(weighted(offsets, mu))),
+            lambda dx: self.transpose(scale_blocks(self.K(dx), mu)),
+            link_arrays(self.transpose(scale_blocks(offsets, mu))),
             solve=exactly if self.problem.is_linearised else functools.partial(solve, _REDUCTION),
             transpose_solve=exactly,
             symmetric=True,
@@ -227,28 +238,31 @@ class AffineMaps(Constraint):
         # In this form the multipliers round on their own scale, and not on that of the data.
         moves = difference(self.K(dx), offsets)
         warm_start = _WarmStart(jax.tree.map(jnp.add, x, dx), mu, preconditioners)
-        return FirstStep(jax.tree.map(jnp.add, T, moves), weighted(moves, mu), warm_start)
+        return FirstStep(jax.tree.map(jnp.add, T, moves), scale_blocks(moves, mu), warm_start)
 
     def candidates(self, iterate: Iterate) -> list[Candidate]:
-        """Two guesses at ``x``: from the owners' proxes, which have exact zeros, and ``first``.
+        """Two guesses at ``x``: from the norms' proxes, which have exact zeros, and ``first``.
 
         Any constraint on an unknown itself is then met by its projection.
         """
-        first = from_owners = iterate.first.warm_start.x
+        first = from_norms = iterate.first.warm_start.x
         for i in reversed(self.norms):
-            from_owners = self._with_block(from_owners, i, iterate.second[i], self._share(i) > 0)
+            from_norms = self._with_block(from_norms, i, iterate.second[i], self._share(i) > 0)
         found = []
-        for x in (from_owners, first):
+        for x in (from_norms, first):
             for i, term in self.customs.items():
-                x = self._with_block(x, i, term.confined(self.blocks_at(x)[i]), term.confines)
+                x = self._with_block(
+                    x, i, term.nearest_feasible(self.blocks_at(x)[i]), term.confines
+                )
             # A caller's value need be right only where its constraint holds.
             blocks = [
-                term.confined(z) for term, z in zip(self.terms, self.blocks_at(x), strict=True)
+                term.nearest_feasible(z)
+                for term, z in zip(self.terms, self.blocks_at(x), strict=True)
             ]
             found.append(Candidate((*blocks, *x), self._violation(x) <= _MET * eps(x[0])))
         return found
 
-    def _with_block(self, x: Blocks, i: int, block: Array, only_if: Any = True) -> Blocks:
+    def _with_block(self, x: Blocks, i: int, block: Array, only_if: Scalar) -> Blocks:
         """The unknowns that give term ``i`` this argument, if its ``K^T K`` is diagonal."""
         b, _, transpose = _own_map(self.problem, i, self.problem.uses[i])
         changed = list(x)
@@ -257,10 +271,11 @@ class AffineMaps(Constraint):
             changed[u] = jnp.where(only_if & (diagonal > 0), divide(image, diagonal), x[u])
         return tuple(changed)
 
-    def _usual_entries(self, i: int, x: Blocks) -> Array:
-        """The size of each entry of the argument of term ``i``, if nothing in it cancelled."""
-        length = sum(action.gain**0.5 * norm(x[u]) for u, action in self.actions[i].items())
-        return jnp.maximum(jnp.abs(self.b[i]), length / self.b[i].size ** 0.5)
+    def _usual_entries(self, x: Blocks) -> Blocks:
+        """The size of each entry of each term's argument, if nothing in it cancelled."""
+        lengths = (sum(a.gain**0.5 * norm(x[u]) for u, a in own.items()) for own in self.actions)
+        pairs = zip(self.b, lengths, strict=True)
+        return tuple(jnp.maximum(jnp.abs(b), length / b.size**0.5) for b, length in pairs)
 
     def _violation(self, x: Blocks) -> Scalar:
         """The greatest relative distance of an argument from its term's constraint.
@@ -269,8 +284,8 @@ class AffineMaps(Constraint):
         """
         blocks, worst = self.blocks_at(x), jnp.zeros((), x[0].dtype)
         for i, term in self.customs.items():
-            nearest = term.confined(blocks[i])
-            sizes = jnp.maximum(jnp.abs(nearest), self._usual_entries(i, x))
+            nearest = term.nearest_feasible(blocks[i])
+            sizes = jnp.maximum(jnp.abs(nearest), self._usual_entries(x)[i])
             worst = jnp.maximum(worst, norm(divide(blocks[i] - nearest, sizes)) / sizes.size**0.5)
         return worst
 
@@ -282,8 +297,7 @@ class AffineMaps(Constraint):
         """
         from_proxes = tuple(map(iterate.subgradient, range(len(self.terms))))
         conjugates = sum(
-            jnp.sum(from_proxes[i] * iterate.second[i]) - term.value(iterate.second[i])
-            for i, term in self.customs.items()
+            term.conjugate_at(from_proxes[i], iterate.second[i]) for i, term in self.customs.items()
         )
 
         def dual_point(use_first: Scalar) -> tuple[Dual, Scalar]:
@@ -301,11 +315,11 @@ class AffineMaps(Constraint):
     def _share(self, i: int) -> Scalar:
         """How much of the remainder this norm cancels. A longer multiplier has more room."""
         is_diagonal = jnp.array([action.diagonal.any() for action in self.actions[i].values()])
-        is_owner = is_diagonal.any() & (self.terms[i].weight > 0)
-        return is_owner * (self.problem.slopes[i] / self.problem.slopes.max()) ** 2
+        can_cancel = is_diagonal.any() & (self.terms[i].weight > 0)
+        return can_cancel * (self.problem.y_sizes[i] / self.problem.y_sizes.max()) ** 2
 
-    def _owned(self) -> Blocks:
-        """The sum of ``share K^T K`` over the owners. It is zero in the entries that have none."""
+    def _coverage(self) -> Blocks:
+        """The sum of ``share K^T K`` over the norms. It is zero in entries that none covers."""
         totals = list(jax.tree.map(jnp.zeros_like, self.problem.x0))
         for i in self.norms:
             for u, action in self.actions[i].items():
@@ -313,8 +327,8 @@ class AffineMaps(Constraint):
         return tuple(totals)
 
     def _cancelling(self, y: Blocks) -> Blocks:
-        """Change the owners' multipliers so that ``K^T y = 0``, in the entries that have any."""
-        changes = self.K(jax.tree.map(divide, self.transpose(y), self._owned()))
+        """Change the norms' multipliers so that ``K^T y = 0``, in the entries that they cover."""
+        changes = self.K(jax.tree.map(divide, self.transpose(y), self._coverage()))
         return tuple(
             G - self._share(i) * changes[i] if i in self.norms else G for i, G in enumerate(y)
         )
@@ -334,53 +348,55 @@ class AffineMaps(Constraint):
         cost = jnp.stack([jnp.sum(error * jnp.abs(other)) for error, other in products]).sum()
         # A constraint is met, and its subgradient is known, only to within rounding.
         for i, term in self.customs.items():
-            unmet = _MET * term.confines * jnp.sum(self._usual_entries(i, x) * jnp.abs(y[i]))
+            unmet = _MET * term.confines * jnp.sum(self._usual_entries(x)[i] * jnp.abs(y[i]))
             cost += eps(cost) * (unmet + iterate.mu[i] * norm(iterate.second[i]) ** 2 / 8)
         return cost
 
     def verdict(self, certificate: Certificate, iterate: Iterate, tol: Scalar) -> Certificate:
         """Without both bounds, stop on the residuals. Also stop when steps can no longer help."""
-        candidates, x = self.candidates(iterate), iterate.first.warm_start.x
+        candidates = self.candidates(iterate)
         is_feasible = jnp.stack([candidate.is_feasible for candidate in candidates]).any()
-        is_bounded = is_feasible & jnp.stack([jnp.all(x > 0) for x in self._owned()]).all()
+        has_gap = is_feasible & jnp.stack([jnp.all(x > 0) for x in self._coverage()]).all()
         violation = self._violation(candidates[0].blocks[len(self.terms) :]) * ~is_feasible
-
-        # The two steps differ by the primal residual, and their multipliers by the dual one. Each
-        # is weighed by the other variable, which gives it the unit of the objective. The result's
-        # own objective must also agree with that of the proxes.
-        blocks, multipliers = lengths_of(iterate.second), lengths_of(iterate.first.multiplier)
         residuals = lengths_of(difference(iterate.second, iterate.first.blocks))
-        primal, dual = residuals @ multipliers, (iterate.mu * residuals) @ blocks
-        of_proxes = zip(self.terms, iterate.second, iterate.vectors, strict=True)
-        surplus = jnp.abs(certificate.objective - sum(f.value(z, Q) for f, z, Q in of_proxes))
-        magnitudes = jax.tree.map(jnp.abs, (iterate.second, iterate.first.multiplier))
-        scale = jnp.maximum(inner(*magnitudes), certificate.objective)
-        total = primal + dual + surplus
-        error = jnp.maximum(violation, jnp.where(total == 0, 0, total / scale) + eps(tol))
-        error = jnp.where(is_bounded, certificate.error, error)
+        error = jnp.maximum(violation, self._residual_error(iterate, certificate.objective))
+        error = jnp.where(has_gap, certificate.error, error)
 
         # If constraints contradict each other, their multipliers grow without end.
-        scale = jnp.maximum(certificate.objective, self.problem.slopes @ self.problem.sizes)
-        is_infeasible = (violation > tol) & (primal > _CONTRADICTION * scale)
-        sizes = lengths_of(tuple(self._usual_entries(i, x) for i in range(len(self.terms))))
-        is_stalled = jnp.all(residuals <= 2 * eps(tol) * (sizes + lengths_of(iterate.T)))
+        usual = jnp.maximum(certificate.objective, self.problem.y_sizes @ self.problem.sizes)
+        cost_of_residuals = residuals @ lengths_of(iterate.first.multiplier)
+        is_infeasible = (violation > tol) & (cost_of_residuals > _CONTRADICTION * usual)
+
+        # Once the residuals are mere rounding, no step can help.
+        sizes = lengths_of(self._usual_entries(iterate.first.warm_start.x)) + lengths_of(iterate.T)
+        is_stalled = jnp.all(residuals <= 2 * eps(tol) * sizes)
         # No relative error is small at an optimum of zero. But no objective is below zero, either.
-        at_zero = sum(
-            f.value(b, Q) for f, b, Q in zip(self.terms, self.b, iterate.vectors, strict=True)
-        )
-        is_zero = (certificate.objective <= _MET * eps(tol) * finite(jnp.asarray(at_zero))) & (
-            violation <= tol
-        )
-        is_imprecise = is_stalled & (error > tol) & (is_bounded | ~is_zero)
+        at_zero = finite(objective_at(self.terms, self.b, iterate.vectors))
+        is_zero = (certificate.objective <= _MET * eps(tol) * at_zero) & (violation <= tol)
+        is_imprecise = is_stalled & (error > tol) & (has_gap | ~is_zero)
+
         return certificate._replace(
-            gap=jnp.where(is_bounded, certificate.gap, jnp.inf),
+            gap=jnp.where(has_gap, certificate.gap, jnp.inf),
             error=jnp.where(is_infeasible | is_stalled, 0, error),
             status=jnp.select(
-                [is_infeasible, is_imprecise, is_bounded],
+                [is_infeasible, is_imprecise, has_gap],
                 [int(Status.INFEASIBLE), int(Status.IMPRECISE), certificate.status],
                 int(Status.CONVERGED),
             ),
         )
+
+    def _residual_error(self, iterate: Iterate, objective: Scalar) -> Scalar:
+        """What stands for the relative gap where there is none.
+
+        The two steps differ by the primal residual, and their multipliers by the dual one. Each is
+        weighed by the other variable, which gives it the unit of the objective. The result's own
+        ``objective`` must also agree with that of the proxes.
+        """
+        _, mu, (first, y, _), second, vectors = iterate
+        total = lengths_of(difference(second, first)) @ (lengths_of(y) + mu * lengths_of(second))
+        total += jnp.abs(objective - objective_at(self.terms, second, vectors))
+        scale = jnp.maximum(inner(*jax.tree.map(jnp.abs, (second, y))), objective)
+        return jnp.where(total == 0, 0, total / scale) + eps(total)
 
     def solution(self, blocks: Blocks, Y: Blocks) -> Found:
         x = blocks[len(self.terms) :]
@@ -406,45 +422,3 @@ class AffineMaps(Constraint):
             else:
                 total += term.value(iterate.second[i], iterate.vectors[i])
         return total
-
-
-class _Search(NamedTuple):
-    """The state of conjugate gradients."""
-
-    x: Blocks
-    residual: Blocks
-    direction: Blocks
-    size: Scalar  # The square of the residual, as the preconditioner measures it.
-    steps: Scalar
-
-
-@precise
-def _conjugate_gradients(
-    preconditioners: tuple[Preconditioner, ...],
-    reduction: float,
-    matvec: Callable[[Blocks], Blocks],
-    b: Blocks,
-) -> Blocks:
-    """Solve ``matvec(x) = b`` until the residual has fallen by the factor ``reduction``."""
-
-    def preconditioned(residual: Blocks) -> Blocks:
-        return tuple(inverse(r) for inverse, r in zip(preconditioners, residual, strict=True))
-
-    def plus(a: Blocks, factor: Scalar, b: Blocks) -> Blocks:
-        return jax.tree.map(lambda a, b: a + factor * b, a, b)
-
-    def step(old: _Search) -> _Search:
-        image = matvec(old.direction)
-        length = divide(old.size, inner(old.direction, image))
-        residual = plus(old.residual, -length, image)
-        guess = preconditioned(residual)
-        size = inner(residual, guess)
-        direction = plus(guess, size / old.size, old.direction)
-        return _Search(plus(old.x, length, old.direction), residual, direction, size, old.steps + 1)
-
-    def unfinished(state: _Search) -> Scalar:
-        return (state.size > reduction**2 * start.size) & (state.steps < _MOST_STEPS)
-
-    guess = preconditioned(b)
-    start = _Search(jax.tree.map(jnp.zeros_like, b), b, guess, inner(b, guess), jnp.int32(0))
-    return while_loop(unfinished, step, start).x

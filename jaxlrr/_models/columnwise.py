@@ -21,7 +21,7 @@ from jaxlrr._linalg.svd import SVD
 from jaxlrr._models.data_constraint import DataConstraint
 from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Model, Start
 from jaxlrr._solver.problem import Point, Problem, Reduction
-from jaxlrr._solver.ridges import diagonal_optimum, floored, newton
+from jaxlrr._solver.ridges import at_least_tiny, diagonal_optimum, newton
 from jaxlrr._solver.terms import ErrorNorm, Norm, Nuclear
 from jaxlrr._types import Blocks, Data, PerSample, Scalar
 
@@ -70,7 +70,7 @@ class Columnwise(DataConstraint):
 
     def first_step(self, T: Blocks, mu: Array, warm_start: PerSample) -> FirstStep:
         """Find each column's ridge. The multiplier follows from it, so it is not kept."""
-        c, row_ridge = self.misfit(T[0]), floored(self.s**2 / mu[0])
+        c, row_ridge = self.misfit(T[0]), at_least_tiny(self.s**2 / mu[0])
         ridge = lax.fori_loop(
             0, self.newton_steps, lambda _, x: self._newton_step(c, row_ridge, x), warm_start
         )
@@ -83,7 +83,7 @@ class Columnwise(DataConstraint):
 
     def multiplier(self, iterate: Iterate) -> Array:
         """The first step's ``Y``."""
-        row_ridge = floored(self.s**2 / iterate.mu[0])
+        row_ridge = at_least_tiny(self.s**2 / iterate.mu[0])
         return self.misfit(iterate.T[0]) / (row_ridge + iterate.first.warm_start)
 
     def with_error(self, unknowns: Blocks, iterate: Iterate) -> Blocks:
@@ -94,7 +94,7 @@ class Columnwise(DataConstraint):
         """Zero; ``first``, whose error is exactly sparse; and ``second``, of exactly low rank."""
         # In a row so weak that its ridge was floored, the floor is error too.
         row_ridge = self.s**2 / iterate.mu[0]
-        ridges = iterate.first.warm_start + (floored(row_ridge) - row_ridge)
+        ridges = iterate.first.warm_start + (at_least_tiny(row_ridge) - row_ridge)
         return [
             Candidate((jnp.zeros_like(self.lam), self.C)),
             Candidate((iterate.first.blocks[0], ridges * self.multiplier(iterate))),
@@ -109,7 +109,7 @@ class Columnwise(DataConstraint):
         """
         (first,), _, ridge = iterate.first
         difference = self._padded(first - iterate.second[0]) * iterate.mu[0]
-        Y = self.multiplier(iterate) + difference * self.s / floored(self.s**2 + 0.05 * ridge)
+        Y = self.multiplier(iterate) + difference * self.s / at_least_tiny(self.s**2 + 0.05 * ridge)
         return self.dual_at(Y / self.error.excess(Y))
 
     def first_dual(self, iterate: Iterate) -> Dual:

@@ -18,9 +18,9 @@ from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import divide, eps, finite, norm, peak, scattered, split
-from jaxlrr._linalg.decompositions import cholesky, eigh, lower_inverse, qr
-from jaxlrr._tracing import precise, varying_alike, while_loop
+from jaxlrr._linalg.basics import divide, eps, finite, norm, peak, pseudorandom, split
+from jaxlrr._linalg.decompositions import cholesky, conjugate_gradients, eigh, lower_inverse, qr
+from jaxlrr._tracing import precise, varying_alike
 from jaxlrr._types import Data, Scalar
 
 # Directions past these would cost time, and fit mostly the gaps.
@@ -39,12 +39,12 @@ class _Gaussian(NamedTuple):
 
 
 @jit
-def completed(X: Data, missing: Data) -> Data:
+def complete(X: Data, missing: Data) -> Data:
     """``X`` with its ``missing`` entries, which are zero, filled from its other ones."""
-    return completed_from(X, missing, X, missing)
+    return complete_from(X, missing, X, missing)
 
 
-def completed_from(X: Data, missing: Data, known: Data, unknown: Data) -> Data:
+def complete_from(X: Data, missing: Data, known: Data, unknown: Data) -> Data:
     """Likewise, by a model of the samples ``known``, which lack the entries ``unknown``."""
     chosen = slice(None, None, -(-known.shape[1] // _FITTED))
     known, unit = finite(known[:, chosen]), peak(finite(known))
@@ -86,7 +86,9 @@ def _fitted(X: Data, seen: Data) -> _Gaussian:
         L = cholesky(inside @ inside.T + noise / 8 * identity)
         return (_Gaussian(Q @ L, noise), Q), None
 
-    Q = _orthonormal(scattered(jnp.cumsum(features), r).astype(X.dtype) * features[:, None], used)
+    Q = _orthonormal(
+        pseudorandom(jnp.cumsum(features), r).astype(X.dtype) * features[:, None], used
+    )
     start = _Gaussian(jnp.zeros_like(Q), jnp.ones_like(d)), Q
     floors = jnp.geomspace(*_FLOORS, _SWEEPS, dtype=X.dtype)
     return lax.scan(sweep, varying_alike(start), floors)[0][0]
@@ -120,28 +122,12 @@ def _regress(model: _Gaussian, X: Data, seen: Data) -> Array:
         return B.T @ (seen * (B @ W)) + noise * W
 
     diagonal = lax.stop_gradient((B * B).T @ seen + noise)
-    return lax.custom_linear_solve(
-        normal, B.T @ X, lambda _, b: _conjugate_gradients(normal, b, diagonal), symmetric=True
-    )
 
+    def solve(normal: Callable[[Array], Array], b: Array) -> Array:
+        """All columns at once, by products, with no factorisation for each sample."""
+        unit, of_columns = peak(b), lambda a, b: jnp.sum(a * b, 0)
+        return unit * conjugate_gradients(
+            lambda rest: rest / diagonal, of_columns, eps(b) ** 0.8, normal, b / unit
+        )
 
-def _conjugate_gradients(normal: Callable[[Array], Array], b: Array, diagonal: Array) -> Array:
-    """All columns at once, by products, with no factorisation for each sample."""
-    unit = peak(b)
-    b = b / unit
-
-    def squares(rest: Array) -> Array:
-        return jnp.sum(rest * rest / diagonal, 0)
-
-    enough = squares(b) * eps(b) ** 1.6
-
-    def step(state: tuple) -> tuple:
-        x, rest, direction, size, count = state
-        image = normal(direction)
-        length = divide(size * (size > enough), jnp.sum(direction * image, 0))
-        x, rest = x + length * direction, rest - length * image
-        direction = rest / diagonal + divide(squares(rest) * (size > enough), size) * direction
-        return x, rest, direction, squares(rest), count + 1
-
-    start = jnp.zeros_like(b), b, b / diagonal, squares(b), 0
-    return unit * while_loop(lambda x: jnp.any(x[3] > enough) & (x[4] < 200), step, start)[0]
+    return lax.custom_linear_solve(normal, B.T @ X, solve, symmetric=True)

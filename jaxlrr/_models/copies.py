@@ -30,6 +30,7 @@ class Copies(DataConstraint):
         super().__init__(plain.problem, plain.error)
         self.plain: Any = plain
         self.norm, self.penalties, self.count = norm, penalties, 1 + len(penalties)
+        self.mu_rule = "drift" if penalties else "changes"
 
     def explained(self, svd: SVD, A: Dictionary, unknowns: Blocks) -> Data:
         return A @ unknowns[0]
@@ -38,11 +39,11 @@ class Copies(DataConstraint):
         (W, *others), mu, warm_start, *_ = self.plain.start(point)
         if not self.penalties:  # An l1 norm gains nothing from the guess for a low rank.
             T = jnp.zeros_like(self.Vt.T @ W), *others
-            return Start(T, jnp.full_like(mu, 20), 0 * warm_start, mu_rule="changes")
+            return Start(T, jnp.full_like(mu, 20), 0 * warm_start)
         mu = jnp.append(jnp.full(self.count, 4 * mu[0]), mu[1:])
         T = *[self.Vt.T @ W] * self.count, *others
         # Acceleration only upsets the steps that reuse the singular vectors.
-        return Start(T, mu, warm_start, memory=0, mu_rule="drift")
+        return Start(T, mu, warm_start, memory=0)
 
     def first_step(self, T: Blocks, mu: Array, warm_start: Any) -> FirstStep:
         plain_T = self._plain_blocks(T, mu)
@@ -56,9 +57,9 @@ class Copies(DataConstraint):
         second, plain, found = iterate.second, self._plain_iterate(iterate), []
         for Z in (0 * second[0], *second[1 : self.count], second[0], iterate.first.blocks[0]):
             for term in (self.norm, *self.penalties):
-                Z = term.confined(Z)
+                Z = term.nearest_feasible(Z)
             # Meeting a later constraint may have broken an earlier one.
-            moves = [jnp.abs(term.confined(Z) - Z).max() for term in self.penalties[:-1]]
+            moves = [jnp.abs(term.nearest_feasible(Z) - Z).max() for term in self.penalties[:-1]]
             is_feasible = jnp.all(jnp.array(moves, Z.dtype) <= 4 * eps(Z) * jnp.abs(Z).max())
             errors = self.plain.with_error((self.Vt @ Z,), plain)[1:]
             found.append(Candidate((*[Z] * self.count, *errors), is_feasible))
@@ -74,7 +75,7 @@ class Copies(DataConstraint):
         rest, subgradients = self.Vt.T @ of_W, []
         for i, term in enumerate(self.penalties, 1):
             subgradients.append(G := iterate.subgradient(i))
-            value -= jnp.sum(G * iterate.second[i]) - term.value(iterate.second[i])
+            value -= term.conjugate_at(G, iterate.second[i])
             rest -= G
         return Dual(Y, (rest, *subgradients, *of_errors), value)
 

@@ -14,7 +14,7 @@ from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm
 from jaxlrr._models import passes, restricted, units
 from jaxlrr._models.affine import Row, with_row
-from jaxlrr._models.completion import completed
+from jaxlrr._models.completion import complete
 from jaxlrr._models.lrr import lrr
 from jaxlrr._records import static, structure
 from jaxlrr._solution import Solution
@@ -85,13 +85,13 @@ def choose_route(
 
 def solve(arguments: Arguments) -> Solution:
     """Complete the data, and run the model on it."""
-    return solve_prepared(prepared(arguments))
+    return solve_prepared(prepare(arguments))
 
 
 def solve_prepared(
     arguments: Arguments, factors: Factorisation | None = None, route: Route | None = None
 ) -> Solution:
-    """Run the model on `prepared` arguments, which may be `factorised` already."""
+    """Run the model on `prepare` arguments, which may be `factorise_dictionary` already."""
     shape, is_path = arguments.X.shape, arguments.lam.ndim > 0
     route = route or choose_route(shape, _is_plain(arguments), is_path or factors is not None)
     if route is Route.PASSES:
@@ -110,7 +110,7 @@ def _is_plain(arguments: Arguments) -> bool:
 
 def _whole(arguments: Arguments, factors: Factorisation | None = None) -> Solution:
     run = _along_path if arguments.lam.ndim else _at_one_lam
-    return run(arguments, factors or factorised(arguments))
+    return run(arguments, factors or factorise_dictionary(arguments))
 
 
 @jax.custom_jvp
@@ -153,14 +153,14 @@ def _restricted_first(arguments: Arguments) -> Solution:
     if not is_traced(is_found) and not jax.device_get(is_found):  # The rest need not compile.
         return _whole(arguments)
     smaller = dataclasses.replace(arguments, A=A, low=None, stop=inner_stop)
-    sol, failed = restricted.certified(X, V, _whole(smaller), stop.tol)
+    sol, failed = restricted.certify_point(X, V, _whole(smaller), stop.tol)
     return only_if(failed, lambda _: _whole(arguments), sol)
 
 
 _restricted_first.defjvp(partial(jax.jvp, _whole))
 
 
-def prepared(arguments: Arguments) -> Arguments:
+def prepare(arguments: Arguments) -> Arguments:
     """With the data as it is factorised: complete, and with a constant row if ``Z`` is affine."""
     arguments = without_gaps(arguments)
     if arguments.affine is None:
@@ -169,7 +169,7 @@ def prepared(arguments: Arguments) -> Arguments:
     return dataclasses.replace(arguments, X=X, A=A, low=low, affine=row)
 
 
-def factorised(arguments: Arguments) -> Factorisation:
+def factorise_dictionary(arguments: Arguments) -> Factorisation:
     """The factorisation that serves every ``lam``."""
     given = arguments.X, arguments.A, arguments.stop.tol, arguments.low
     return factorise(*given, plain=not arguments.solver.has_dictionary)
@@ -179,7 +179,7 @@ def without_gaps(arguments: Arguments) -> Arguments:
     """A dictionary can have no gaps, so data that is its own is completed first."""
     if arguments.missing is None or arguments.A is not None or not arguments.solver.has_dictionary:
         return arguments
-    return dataclasses.replace(arguments, X=completed(arguments.X, arguments.missing), missing=None)
+    return dataclasses.replace(arguments, X=complete(arguments.X, arguments.missing), missing=None)
 
 
 @jit
@@ -219,7 +219,7 @@ def _run(
     run = no_derivative(solver.run, solver.no_derivative) if solver.no_derivative else solver.run
     sol = run(problem, start, arguments.stop.only_if(valid))
     point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
-    return units.restored(sol, problem, solver.degree, valid), point
+    return units.restore_units(sol, problem, solver.degree, valid), point
 
 
 def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Problem, Scalar]:

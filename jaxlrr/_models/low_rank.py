@@ -1,34 +1,49 @@
 """The models that recover low-rank data ``D``, and take its row space ``V V^T`` as ``Z``."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg.basics import divide, eps, norm, wide
-from jaxlrr._linalg.matrix_functions import exact_decomposition
+from jaxlrr._linalg.basics import divide, eps, norm
+from jaxlrr._linalg.matrix_functions import exact_decomposition, spectral
 from jaxlrr._linalg.svd import SVD
+from jaxlrr._models import algorithm_1
 from jaxlrr._models.closed_forms import pseudoinverse
 from jaxlrr._models.data_constraint import DataConstraint
-from jaxlrr._models.lrr import accurate_nuclear
+from jaxlrr._models.lrr import accurate
 from jaxlrr._solution import Report, RobustSolution, Solution, Status
 from jaxlrr._solver.implicit import optimum
-from jaxlrr._solver.loop import Stop, repeat, status_of
+from jaxlrr._solver.loop import Run, Stop, repeat, status_of
 from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Model, Start
 from jaxlrr._solver.problem import Point, Problem, factorise, reduce
-from jaxlrr._solver.terms import Norm, Nuclear
+from jaxlrr._solver.terms import Norm, Nuclear, TensorNuclear
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
 
-def rpca_model(problem: Problem) -> Model:
-    """``min ||D||_* + lam g(E)`` subject to ``X = D + E``."""
+def rpca_model(problem: Problem, n3: int = 0) -> Model:
+    """``min ||D||_* + lam g(E)`` subject to ``X = D + E``.
+
+    With ``n3``, the matrices are unfolded tensors, and the norm is the tensor nuclear norm.
+    """
+    nuclear = TensorNuclear(n3=n3) if n3 else Nuclear()
     error = Norm(problem.error, problem.lam, problem.missing)
+    terms = accurate(nuclear, problem), error
     # After more than five steps, the singular vectors are too stale to help.
-    return Model((accurate_nuclear(problem), error), Sum(problem, error), reusing_steps=5)
+    return Model(terms, Sum(problem, nuclear, error), reusing_steps=5)
 
 
 class Sum(DataConstraint):
     """``X = D + E``. The one block is ``D``, since the step solves for the error too."""
+
+    mu_rule = "changes"  # D has the singular values of the data, so a few dominate its size.
+
+    def __init__(self, problem: Problem, nuclear: Nuclear, error: Norm) -> None:
+        super().__init__(problem, error)
+        self.nuclear = nuclear
 
     def explained(self, svd: SVD, A: Dictionary, unknowns: Blocks) -> Data:
         """There is no dictionary."""
@@ -42,8 +57,7 @@ class Sum(DataConstraint):
         objective = jnp.minimum(self.s.sum(), self.error.value(self.X))
         mu = jnp.where(objective > 0, divide(8 * objective, jnp.sum(self.X**2)), 1)
         memory = 5 if Y.dtype == jnp.float64 else 0  # It pays only at tight tolerances.
-        # Unlike Z, D has the singular values of the data, so a few of them dominate its size.
-        return Start((self.X - Y / mu,), mu[None], memory=memory, mu_rule="changes")
+        return Start((self.X - Y / mu,), mu[None], memory=memory)
 
     def first_step(self, T: Blocks, mu: Array, warm_start: None) -> FirstStep:
         D = self.X - self.error.prox(self.X - T[0], 1 / mu[0])[0]
@@ -58,20 +72,23 @@ class Sum(DataConstraint):
         return [Candidate((D, self.X - D)) for D in (first, iterate.second[0])]
 
     def dual(self, iterate: Iterate) -> Dual:
+        return self.dual_near(iterate.first.multiplier)
+
+    def dual_near(self, Y: Data) -> Dual:
         """Project on the dual's two constraints in turn. What a norm's prox removes is feasible.
 
         The multiplier meets the spectral bound long after ``D`` is right, and shrinking all of it
         by the excess would cost far more of the dual objective.
         """
-        Y, one, missing = iterate.first.multiplier, jnp.ones_like(self.lam), self.problem.missing
-        Y -= Nuclear().prox(Y, one)[0]
+        one, missing = jnp.ones_like(self.lam), self.problem.missing
+        Y -= self.nuclear.prox(Y, one)[0]
         if self.problem.error.degree == 1:
             Y -= self.error.prox(Y, one)[0]
         elif missing is not None:
             Y *= ~missing
         return Dual(Y, (Y, Y), jnp.sum(self.X * Y))
 
-    def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
+    def rounding(self, iterate: Iterate | None, objective: Scalar) -> Scalar:
         """No factorisation enters the bounds, so only the rounding of ``X`` itself counts."""
         radius = self.error.dual_radius(self.X, objective)
         return eps(self.X) * norm(self.X) * jnp.minimum(radius, len(self.s) ** 0.5)
@@ -98,6 +115,25 @@ def rpca(problem: Problem, init: Point | None, stop: Stop) -> RobustSolution:
     return RobustSolution(clean.V, clean.W, clean.AV, E, Y, *report)
 
 
+def rpca_by_inexact_alm(problem: Problem, init: None, stop: Stop) -> RobustSolution:
+    """Robust PCA with the constants and the stopping rule of Algorithm 1."""
+    model, X = rpca_model(problem), problem.data.X
+    nuclear, scale = Nuclear(decomposition="exact"), algorithm_1.scale_of(X, problem.data.data_unit)
+    run = _inexact_alm(
+        problem,
+        stop,
+        low_rank_prox=lambda M, t: nuclear.prox(M, t)[0],
+        size=lambda misfit: scale * jnp.abs(misfit).max(),
+        mu=scale * algorithm_1.MU,
+        greatest_mu=scale * algorithm_1.MU_MAX,
+    )
+    D, _, Y, _ = run.state
+    constraint, clean = cast(Sum, model.constraint), _row_space(D)
+    rounding = partial(constraint.rounding, None)
+    Y, report = algorithm_1.report(model, (D, X - D), constraint.dual_near(Y), rounding, run, stop)
+    return RobustSolution(clean.V, clean.W, clean.AV, X - D, Y, *report)
+
+
 def pca(problem: Problem, init: Point | None, stop: Stop) -> Solution:
     """Keep the strongest directions. The problem's ``lam`` is their number."""
     (U, s, Vt, error, _), rank = problem.data.svd, problem.lam
@@ -113,19 +149,12 @@ def lrsc(problem: Problem, init: Point | None, stop: Stop) -> Solution:
     """Seek a low ``rank(D) + lam g(E)`` subject to ``X = D + E``, by an augmented Lagrangian."""
     X, lam = problem.data.X, problem.lam
 
-    def step(state: tuple) -> tuple[tuple, Scalar]:
-        _, E, Y, mu = state
-        M = X - E + Y / mu
-        # The proximal operator of the rank keeps a singular value whole, or drops it.
-        sigma, Q = exact_decomposition(wide(M))
-        projector = (Q * (sigma**2 > 2 / mu)) @ Q.T
-        D = projector @ M if len(M) == len(Q) else M @ projector
-        E = problem.error.prox(X - D + Y / mu, lam / mu)
-        misfit = X - D - E
-        return (D, E, Y + mu * misfit, 1.1 * mu), divide(norm(misfit), norm(X))
+    def rank_prox(M: Data, t: Scalar) -> Data:
+        """It keeps a singular value whole, or drops it."""
+        return spectral(M, lambda s: s * (s**2 > 2 * t), exact_decomposition)
 
-    zero, mu = jnp.zeros_like(X), 2 / jnp.maximum(problem.data.svd.s[0], 1) ** 2
-    run = repeat(step, (zero, zero, zero, mu), stop)
+    mu = 2 / jnp.maximum(problem.data.svd.s[0], 1) ** 2
+    run = _inexact_alm(problem, stop, rank_prox, lambda M: divide(norm(M), norm(X)), mu, jnp.inf)
     D, _, Y, _ = run.state
     clean = _row_space(D)
     objective = clean.objective + Norm(problem.error, lam).value(X - D)
@@ -133,3 +162,25 @@ def lrsc(problem: Problem, init: Point | None, stop: Stop) -> Solution:
         objective, jnp.full_like(lam, jnp.inf), run.steps, status_of(run.error, stop.tol)
     )
     return Solution(clean.V, clean.W, clean.AV, X - D, Y, *report)
+
+
+def _inexact_alm(
+    problem: Problem,
+    stop: Stop,
+    low_rank_prox: Callable[[Data, Scalar], Data],
+    size: Callable[[Data], Scalar],
+    mu: Scalar,
+    greatest_mu: Scalar | float,
+) -> Run:
+    """Update ``D``, ``E``, ``Y`` and ``mu`` in turn, until ``size(X - D - E)`` is within tol."""
+    X, error = problem.data.X, Norm(problem.error, problem.lam, problem.missing)
+
+    def step(state: tuple) -> tuple[tuple, Scalar]:
+        _, E, Y, mu = state
+        D = low_rank_prox(X - E + Y / mu, 1 / mu)
+        E = error.prox(X - D + Y / mu, 1 / mu)[0]
+        misfit = X - D - E
+        return (D, E, Y + mu * misfit, jnp.minimum(algorithm_1.RHO * mu, greatest_mu)), size(misfit)
+
+    zero = jnp.zeros_like(X)
+    return repeat(step, (zero, zero, zero, mu), stop)

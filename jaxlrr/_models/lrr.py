@@ -34,7 +34,7 @@ def lrr_model(problem: Problem) -> Model:
     else:
         constraint = Projection(problem, error)
     if penalties:
-        nuclear = accurate_nuclear(problem)
+        nuclear = accurate(Nuclear(), problem)
         terms = nuclear, *penalties, error, *noise
         # After more than six steps, the singular vectors are too stale to help.
         return Model(terms, Copies(constraint, nuclear, penalties), reusing_steps=6)
@@ -55,9 +55,11 @@ def sparse_model(problem: Problem) -> Model:
     return Model((sparsity, error), Copies(Columnwise(problem, error), sparsity))
 
 
-def accurate_nuclear(problem: Problem) -> Nuclear:
-    """The nuclear norm of an unknown whose singular values may be far above the threshold."""
-    return Nuclear(decomposition="graded" if problem.shift is None else "exact")
+def accurate(nuclear: Nuclear, problem: Problem) -> Nuclear:
+    """The same norm, for an unknown whose singular values may be far above the threshold."""
+    return dataclasses.replace(
+        nuclear, decomposition="graded" if problem.shift is None else "exact"
+    )
 
 
 def lrr(problem: Problem, init: Point | None, stop: Stop) -> Solution:
@@ -80,7 +82,12 @@ def lrr_solution(
 
 def latent_lrr(problem: Problem, init: Point | None, stop: Stop) -> LatentSolution:
     """Solve `latent_model`."""
-    ((W, K), E, Y), report = optimum(latent_model, problem, init, stop)
+    return latent_solution(problem, *optimum(latent_model, problem, init, stop))
+
+
+def latent_solution(problem: Problem, point: Point, report: Report) -> LatentSolution:
+    """The solution at a point of `latent_model`."""
+    (W, K), E, Y = point
     X, (U, s, Vt, *_) = problem.data.X, problem.data.svd
     V, B = differentiable_basis(X, Vt.T, U * s, Y)
     U, _ = differentiable_basis(X.T, U, Vt.T * s, Y.T)

@@ -21,8 +21,8 @@ from jaxlrr._types import Data, Scalar
 
 T = TypeVar("T")
 
-#: The starting guess sees this many samples.
-GUESSED = 2048
+#: The starting guess is made from this many samples.
+SAMPLES_FOR_GUESS = 2048
 
 
 class InMemory(NamedTuple):
@@ -32,10 +32,10 @@ class InMemory(NamedTuple):
     unit: Scalar
 
     def total(self, function: Callable[..., T], *arguments: Any) -> T:
-        return blocks.summed(lambda block: function(block / self.unit, *arguments), self.X)
+        return blocks.sum_over(lambda block: function(block / self.unit, *arguments), self.X)
 
     def estimate(self, function: Callable[..., T], *arguments: Any) -> T:
-        sample = finite(blocks.sampled(self.X, GUESSED) / self.unit)
+        sample = finite(blocks.sample_columns(self.X, SAMPLES_FOR_GUESS) / self.unit)
         weight = jnp.full_like(self.unit, self.X.shape[1] / sample.shape[1])
         return function(sample, weight, *arguments)
 
@@ -96,5 +96,5 @@ def _solution(X: Data, start: _Start, state: variational.State) -> Solution:
         return units.in_units(sol, size, size, 1.0, lam, 0, valid)
 
     per_sample = attrgetter("V", "W", "E", "dual")
-    V, W, E, dual = blocks.mapped(lambda block: per_sample(of_block(block)), X, axes=(0, 1, 1, 1))
+    V, W, E, dual = blocks.map_over(lambda block: per_sample(of_block(block)), X, axes=(0, 1, 1, 1))
     return dataclasses.replace(of_block(X[:, :1]), V=V, W=W, E=E, dual=dual)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, scattered_like
+from jaxlrr._linalg.basics import divide, eps, pseudorandom_like
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._types import Scalar
 
@@ -68,7 +68,7 @@ def sides_of(normal: Callable[[Array], Array], x: Array) -> Sides:
     def squares(M: Array) -> Array:
         return jnp.sum(M * M, (1, 2), keepdims=True)
 
-    probe = scattered_like(_as_stack(x))
+    probe = pseudorandom_like(_as_stack(x))
     image = apply(probe)
     gain = jnp.maximum(jnp.sum(probe * image, (1, 2), keepdims=True), 0) / squares(probe)
 
@@ -105,7 +105,7 @@ def inverse_of(sides: Sides) -> Preconditioner:
 
     def decomposed(M: Array | None) -> tuple[Eigenbasis | None, Array]:
         if M is None:
-            return None, jnp.zeros_like(sides.gain[0])
+            return None, jnp.zeros((1, 1), sides.gain.dtype)
         values, vectors = lax.cond(jnp.any(M), jax.vmap(eigh), lambda M: (M[:, 0], M), M)
         return Eigenbasis(vectors, jnp.any(M)), jnp.maximum(values, 0)
 

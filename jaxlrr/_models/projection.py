@@ -48,6 +48,7 @@ class Projection(DataConstraint):
         elif problem.shift is not None:
             inside, self.remainder = self.split(problem.shift)
             self.C += inside
+        self.mu_rule = "changes" if error.is_flat else "sizes"
         # Whether a high lam makes the `closed_form` the optimum.
         self.may_be_exact = isinstance(error, Norm) and error.g.degree == 1
         self.may_be_exact &= problem.noise is None and problem.missing is None
@@ -106,7 +107,6 @@ class Projection(DataConstraint):
             jnp.where(jnp.arange(len(T)) < self.count, 2, mu),
             # Beside the inner steps, a long memory pays only at tight tolerances.
             memory=2 if self.error.is_flat and zero.dtype == jnp.float32 else 5,
-            mu_rule="changes" if self.error.is_flat else "sizes",
         )
 
     def first_step(self, T: Blocks, mu: Array, warm_start: None = None) -> FirstStep:
@@ -132,7 +132,7 @@ class Projection(DataConstraint):
         misfit = self.misfit(unknowns) if misfit is None else misfit
         if self.problem.noise is None:
             return *unknowns, misfit
-        N = Ball(self.problem.noise).confined(misfit - iterate.second[self.count])
+        N = Ball(self.problem.noise).nearest_feasible(misfit - iterate.second[self.count])
         return *unknowns, misfit - N, N
 
     def candidates(self, iterate: Iterate) -> list[Candidate]:

@@ -25,7 +25,7 @@ from jaxlrr._linalg.basics import (
     norm,
     orthogonality_error,
     peak,
-    scattered,
+    pseudorandom,
 )
 from jaxlrr._linalg.decompositions import cholesky, eigh, qr
 from jaxlrr._linalg.products import gram
@@ -81,7 +81,7 @@ def search(X: Data, lam: Scalar, stop: Stop) -> Subspace:
     (d, n), size, kept, tol = X.shape, peak(X), width(min(X.shape)), stop.tol
     scaled = finite(X / size)
     product = gram(scaled.T).__matmul__ if d > n else lambda V: ((scaled @ V).T @ scaled).T
-    V = varying_alike((scattered(jnp.arange(n), int(_CARRIED * kept)).astype(X.dtype), X))[0]
+    V = varying_alike((pseudorandom(jnp.arange(n), int(_CARRIED * kept)).astype(X.dtype), X))[0]
     V = lax.fori_loop(0, 2, lambda _, V: qr(product(V))[0], V)
     squares = norm(scaled, 0) ** 2
 
@@ -126,11 +126,13 @@ def _improved(
     excess = gram_excess(jnp.diag(jnp.minimum(roots, 1) ** 4) + gram(outside.T)) - 1
     excess = jnp.where(roots[kept] < 1, excess, jnp.inf)
     better = qr(GV + _DAMPING * V @ Q)[0]
-    return _Round(better, (better.T @ V) @ admm.relaxed(iterate)[0], ridge, excess, state.excess)
+    return _Round(
+        better, (better.T @ V) @ admm.relaxed_update(iterate)[0], ridge, excess, state.excess
+    )
 
 
 @jit
-def certified(X: Data, V: Array, sol: Solution, tol: Scalar) -> tuple[Solution, Scalar]:
+def certify_point(X: Data, V: Array, sol: Solution, tol: Scalar) -> tuple[Solution, Scalar]:
     """The whole problem's solution from that with the dictionary ``X V``, and whether it failed."""
     size = peak(X)
     # The products with X round, and so does a QR decomposition along its rows.

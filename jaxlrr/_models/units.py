@@ -33,7 +33,7 @@ def start_from(init: Solution | None, data: Reduction) -> Point | None:
     return jax.tree.map(lambda x: finite(x.astype(data.X.dtype)), point)
 
 
-def restored(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Solution:
+def restore_units(sol: Solution, problem: Problem, degree: int, valid: Scalar) -> Solution:
     """The solution of the caller's own problem, for an objective of this ``degree`` in the data."""
     data = problem.data
     if problem.centre is not None:
@@ -76,7 +76,7 @@ def in_units(
     return jax.tree.map(lambda x: nan_unless(valid, x) if x.dtype == unit.dtype else x, sol)
 
 
-def rescaled(sol: Solution, D: PerSample | None, own_dictionary: bool) -> Solution:
+def rescale_samples(sol: Solution, D: PerSample | None, own_dictionary: bool) -> Solution:
     """The same representation of the samples times ``D``.
 
     ``X = X Z + E`` is ``X D = (X D) (D^-1 Z D) + E D``.

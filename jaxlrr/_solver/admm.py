@@ -17,13 +17,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._linalg.basics import divide, eps, norm
+from jaxlrr._linalg.basics import divide, eps, norm, root
 from jaxlrr._solution import Report, Status
 from jaxlrr._solver import anderson
 from jaxlrr._solver.certificate import certified_solution, certify
 from jaxlrr._solver.loop import Run, Stop, repeat, status_of
 from jaxlrr._solver.model import RELAXATION, Certificate, FirstStep, Iterate, Model, Start
-from jaxlrr._solver.mu import Checkpoint, balanced, first_checkpoint, lengths_of, multipliers_of
 from jaxlrr._tracing import varying_alike
 from jaxlrr._types import Blocks, Scalar
 
@@ -35,6 +34,8 @@ _NEAR_THE_END = 4e-4
 _MU_RANGE = 1e6
 # Without convexity the steps can cycle. A least mu that grows by this factor a step ends that.
 _GROWTH = 1.02
+# Each balancing changes mu by at most this factor, so that one odd step cannot throw it far off.
+_GREATEST_FACTOR = 4
 
 
 def both_steps(model: Model, T: Blocks, mu: Array, warm_start: Any, vectors: Any = None) -> Iterate:
@@ -51,7 +52,7 @@ def second_step(
     return Iterate(T, mu, first, *zip(*proxes, strict=True))
 
 
-def relaxed(iterate: Iterate) -> Blocks:
+def relaxed_update(iterate: Iterate) -> Blocks:
     """``T + RELAXATION (second - first)``."""
     blocks = zip(iterate.T, iterate.first.blocks, iterate.second, strict=True)
     return tuple(T + RELAXATION * (second - first) for T, first, second in blocks)
@@ -59,7 +60,15 @@ def relaxed(iterate: Iterate) -> Blocks:
 
 def residual(iterate: Iterate) -> Blocks:
     """``second - first``, in the metric where the iteration is non-expansive."""
-    return weighted(difference(iterate.second, iterate.first.blocks), jnp.sqrt(iterate.mu))
+    return scale_blocks(difference(iterate.second, iterate.first.blocks), jnp.sqrt(iterate.mu))
+
+
+class Checkpoint(NamedTuple):
+    """Where the iteration was when ``mu`` was last balanced."""
+
+    blocks: Blocks  # These two are empty, unless the rule for mu measures changes.
+    multipliers: Blocks
+    step: Scalar
 
 
 class State(NamedTuple):
@@ -69,7 +78,8 @@ class State(NamedTuple):
     history: anderson.History  # With the next step's T.
     mu: Array  # For the next step.
     mu_range: Array  # Its least and its greatest value.
-    checkpoint: Checkpoint | None
+    steps: Scalar
+    checkpoint: Checkpoint
     certificate: Certificate  # At the last measurement.
 
 
@@ -91,14 +101,16 @@ class Admm(NamedTuple):
     def init(self, point: Any) -> State:
         """The state before the first step. Its iterate is zero, so no step is compiled for it."""
         start = self.model.constraint.start(point)
-        mu = start.mu
+        mu, measures_changes = start.mu, "changes" in self.model.constraint.mu_rule
+        zero = jax.tree.map(jnp.zeros_like, start.T) if measures_changes else ()
         ends = (1 / _MU_RANGE, _MU_RANGE) if self.model.is_convex else (1 / 4, 1 / eps(mu))
         return State(
             iterate=_blank(self.model, start),
             history=anderson.begin(start.T, start.memory),
             mu=mu,
             mu_range=jnp.stack([mu * end for end in ends]),
-            checkpoint=first_checkpoint(start),
+            steps=jnp.int32(0),
+            checkpoint=Checkpoint(zero, zero, jnp.int32(0)),
             certificate=Certificate.unknown(mu.dtype),
         )
 
@@ -113,20 +125,20 @@ class Admm(NamedTuple):
 
         change = residual(iterate)
         if moved is not T:  # The acceleration takes the inner steps as a part of this one.
-            inner = weighted(difference(moved, T), jnp.sqrt(mu) / RELAXATION)
+            inner = scale_blocks(difference(moved, T), jnp.sqrt(mu) / RELAXATION)
             change = jax.tree.map(jnp.add, change, inner)
-        history, size = anderson.record(state.history, relaxed(iterate), change)
-        state = state._replace(iterate=iterate, history=history)
+        history, size = anderson.record(state.history, relaxed_update(iterate), change)
+        state = state._replace(iterate=iterate, history=history, steps=state.steps + 1)
 
         if not model.is_convex:
             least, greatest = state.mu_range
             least = jnp.minimum(_GROWTH * least, greatest)
             state = state._replace(mu_range=jnp.stack([least, greatest]))
 
-        if (checkpoint := state.checkpoint) is not None:
-            checkpoint = checkpoint._replace(current_step=checkpoint.current_step + 1)
-            state = state._replace(checkpoint=checkpoint)
-            state = lax.cond(checkpoint.is_due, self._with_new_mu, lambda state: state, state)
+        if model.constraint.mu_rule != "sizes":  # That rule waits until the gap is measured.
+            # Balancing grows rarer, so that the iteration can converge.
+            is_due = state.steps - state.checkpoint.step >= state.checkpoint.step // 6
+            state = lax.cond(is_due, self._with_new_mu, lambda state: state, state)
         length = norm(jnp.sqrt(mu) * lengths_of(moved))
         return state, divide(size, jnp.where(length > 0, length, size))
 
@@ -137,7 +149,8 @@ class Admm(NamedTuple):
         state, error = state._replace(certificate=certificate), certificate.error
         has_failed = (error <= tol) & (certificate.status != int(Status.CONVERGED))
         error = jnp.where(has_failed, error, jnp.maximum(error, tol * movement / self.settle))
-        return self._with_new_mu(state) if state.checkpoint is None else state, error
+        is_due = self.model.constraint.mu_rule == "sizes"
+        return self._with_new_mu(state) if is_due else state, error
 
     def solution(self, run: Run) -> tuple[Any, Report]:
         """Certify a run's last iterate. Before the first step, that is the one at the start."""
@@ -160,17 +173,51 @@ class Admm(NamedTuple):
 
     def _with_new_mu(self, state: State) -> State:
         """Take the balanced ``mu`` if that pays, with the ``T`` that keeps the multipliers."""
-        iterate, multipliers = state.iterate, multipliers_of(state.iterate)
-        mu, checkpoint = balanced(iterate, state.checkpoint)
+        iterate, last = state.iterate, state.checkpoint
+        multipliers = scale_blocks(difference(iterate.first.blocks, iterate.T), iterate.mu)
+        mu = balance_mu(self.model.constraint.mu_rule, iterate, multipliers, last)
+        kept = (iterate.second, multipliers) if last.blocks else ((), ())
         each = zip(self.model.terms, multipliers, iterate.second, strict=False)
         greatest = jnp.array([term.greatest_mu(G, x) for term, G, x in each], mu.dtype)
         mu = jnp.clip(jnp.minimum(mu, greatest), *state.mu_range)
         pays = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
         pays &= ~(state.certificate.gap <= jnp.minimum(4 * self.stop.tol, _NEAR_THE_END))
-        T = difference(iterate.second, weighted(multipliers, 1 / mu))
+        T = difference(iterate.second, scale_blocks(multipliers, 1 / mu))
         history = anderson.restart_if(pays, state.history, T)
         mu = jnp.where(pays, mu, iterate.mu)
-        return state._replace(history=history, mu=mu, checkpoint=checkpoint)
+        return state._replace(history=history, mu=mu, checkpoint=Checkpoint(*kept, state.steps))
+
+
+def balance_mu(rule: str, iterate: Iterate, multipliers: Blocks, last: Checkpoint) -> Array:
+    """Move each block's ``mu`` halfway, in logarithm, to an estimate of its best value.
+
+    That is ``||Y - Y*|| / ||Z - Z*||``: the distance of the multiplier from its optimum, over that
+    of its block. Those distances are not known, and the ``rule`` says what stands for them.
+
+    - ``"sizes"``: the distances from zero. That serves a smooth problem, which ends in a few steps.
+    - ``"changes"``: the distances covered since the ``last`` balancing (Applegate et al. 2021).
+      With an l1 error, a few large entries dominate the sizes, though they converge at once.
+    - ``"drift"``: the sizes again, with a bias to a higher ``mu``. It is for multipliers that are
+      far from unique, and drift among equally good values. A higher ``mu`` speeds that drift, so
+      on the changes it would raise itself without end.
+    - ``"bounded changes"``: the changes, but with their ratio kept between 0.7 and 2 times that of
+      the sizes. It is for a model of which nothing is known.
+    """
+    primal, dual = lengths_of(iterate.first.blocks), lengths_of(multipliers)
+    by_sizes, greatest = divide(dual, primal), jnp.asarray(_GREATEST_FACTOR)
+    if rule == "drift":
+        dual *= 3
+    elif rule != "sizes":
+        primal = lengths_of(difference(iterate.second, last.blocks))
+        dual = lengths_of(difference(multipliers, last.multipliers))
+    if rule == "bounded changes":
+        dual = jnp.clip(dual, 0.7 * by_sizes * primal, 2 * by_sizes * primal)
+        # A block that rests, as at zero, would raise its mu without end. Once its residual is
+        # under a hundredth of the whole, that only makes the first step ill-conditioned.
+        squares = lengths_of(residual(iterate)) ** 2
+        greatest = jnp.where(squares < squares.sum() / 100, 1, greatest)
+    factor = jnp.where(primal == 0, jnp.inf, root(1.5 * divide(dual, primal) / iterate.mu))
+    return iterate.mu * jnp.clip(factor, 1 / _GREATEST_FACTOR, greatest)
 
 
 def plain_steps(model: Model, start: Start, count: int) -> Iterate:
@@ -179,7 +226,7 @@ def plain_steps(model: Model, start: Start, count: int) -> Iterate:
     def one_step(_: int, state: tuple[Blocks, Iterate]) -> tuple[Blocks, Iterate]:
         T, last = state
         iterate = both_steps(model, T, start.mu, last.first.warm_start)
-        return varying_alike((relaxed(iterate), iterate))
+        return varying_alike((relaxed_update(iterate), iterate))
 
     return lax.fori_loop(0, count, one_step, varying_alike((start.T, _blank(model, start))))[1]
 
@@ -200,7 +247,7 @@ def _steps_in_last_vectors(model: Model, T: Blocks, mu: Array, last: Iterate) ->
     def inner_step(T: Blocks, warm_start: Any, last_size: Scalar) -> tuple:
         iterate = both_steps(model, T, mu, warm_start, last.vectors)
         size = anderson.squared_norm(residual(iterate))
-        T = jax.tree.map(partial(jnp.where, size < last_size), relaxed(iterate), T)
+        T = jax.tree.map(partial(jnp.where, size < last_size), relaxed_update(iterate), T)
         return T, iterate.first.warm_start, jnp.where(size < last_size, size, 0)
 
     def unless_stopped(_: int, state: tuple) -> tuple:
@@ -211,7 +258,7 @@ def _steps_in_last_vectors(model: Model, T: Blocks, mu: Array, last: Iterate) ->
     return lax.fori_loop(0, model.reusing_steps, unless_stopped, state)[0]
 
 
-def weighted(blocks: Blocks, weights: Array) -> Blocks:
+def scale_blocks(blocks: Blocks, weights: Array) -> Blocks:
     """Scale each block by its own weight."""
     return tuple(block * weights[i] for i, block in enumerate(blocks))
 
@@ -219,3 +266,8 @@ def weighted(blocks: Blocks, weights: Array) -> Blocks:
 def difference(a: Blocks, b: Blocks) -> Blocks:
     """``a - b``, block by block."""
     return jax.tree.map(jnp.subtract, a, b)
+
+
+def lengths_of(blocks: Blocks) -> Array:
+    """The Frobenius norm of each block."""
+    return jnp.stack([norm(x) for x in blocks])

@@ -1,6 +1,7 @@
 """The duality gap: a feasible point, a dual feasible point, and what rounding adds."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, norm
 from jaxlrr._solution import Status
-from jaxlrr._solver.model import Candidate, Certificate, Iterate, Model
-from jaxlrr._types import Scalar
+from jaxlrr._solver.model import Certificate, Iterate, Model
+from jaxlrr._solver.terms import Term
+from jaxlrr._types import Blocks, Scalar
 
 # The sums in the two bounds round by up to this many eps.
 _SUMS = 16
@@ -19,7 +21,9 @@ _SUMS = 16
 def certify(model: Model, iterate: Iterate, movement: Scalar, tol: Scalar) -> Certificate:
     """Bound the optimum from both sides. ``movement`` is the last relative change of ``T``."""
     constraint, candidates = model.constraint, model.constraint.candidates(iterate)
-    objectives = jnp.stack([_objective(model, x, iterate.vectors) for x in candidates])
+    objectives = jnp.stack(
+        [objective_at(model.terms, x.blocks, iterate.vectors) for x in candidates]
+    )
     is_feasible = jnp.stack([x.is_feasible for x in candidates]) & ~jnp.isnan(objectives)
     ranked = jnp.where(is_feasible, objectives, jnp.inf)
     # The earlier candidate wins a tie that is only rounding. A tight tol allows less of that.
@@ -39,8 +43,9 @@ def certify(model: Model, iterate: Iterate, movement: Scalar, tol: Scalar) -> Ce
     return constraint.verdict(found, iterate, tol)
 
 
-def _objective(model: Model, candidate: Candidate, vectors: tuple) -> Scalar:
-    each = zip(model.terms, candidate.blocks, (*vectors, None), strict=False)
+def objective_at(terms: tuple[Term, ...], blocks: Blocks, vectors: tuple = ()) -> Scalar:
+    """The sum of the terms. ``vectors`` may hold singular vectors for the first of the blocks."""
+    each = zip(terms, blocks, itertools.chain(vectors, itertools.repeat(None)), strict=False)
     return jnp.stack([term.value(x, Q) for term, x, Q in each]).sum()
 
 

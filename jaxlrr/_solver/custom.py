@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlrr._compile import jit
-from jaxlrr._linalg.basics import divide, eps, finite, norm, scattered_like
+from jaxlrr._linalg.basics import divide, eps, finite, norm, pseudorandom_like
 from jaxlrr._linalg.matrix_functions import refined_decomposition, singular_values, spectral
 from jaxlrr._records import static, structure
 from jaxlrr._solver.terms import Term
@@ -45,6 +45,10 @@ class KnownByProx(Term):
 
     is_flat = True
 
+    def conjugate_at(self, G: Array, x: Array) -> Scalar:
+        """``f*(G)``, for a subgradient ``G`` at ``x``."""
+        return jnp.sum(G * x) - self.value(x)
+
     def greatest_mu(self, G: Array, x: Array) -> Scalar | float:
         """The multiplier is ``mu`` times a difference of numbers as large as ``x``."""
         size = (lambda M: jnp.abs(M).max()) if self.is_entrywise else norm
@@ -53,7 +57,7 @@ class KnownByProx(Term):
 
     def is_curved(self, M: Array, t: Scalar) -> Scalar:
         """Where ``f`` is piecewise linear, its prox moves with its argument or not at all."""
-        nudge = scattered_like(M) * (M != 0)
+        nudge = pseudorandom_like(M) * (M != 0)
         moved = jax.jvp(lambda M: self.prox(M, t)[0], (M,), (nudge,))[1]
         return jnp.sum(moved * (nudge - moved)) > _LEAST_CURVATURE * jnp.sum(moved**2)
 
@@ -62,7 +66,7 @@ class KnownByProx(Term):
 
         That is the length of ``Y``, and the slope of any kink at zero, which rounding may cross.
         """
-        nudge = 64 * eps(X) * scattered_like(X) * (jnp.any(X, 1)[:, None] & jnp.any(X, 0))
+        nudge = 64 * eps(X) * pseudorandom_like(X) * (jnp.any(X, 1)[:, None] & jnp.any(X, 0))
         kink = self.value(nudge) + self.value(-nudge) - 2 * self.value(0 * nudge)
         return norm(Y) + divide(jnp.abs(kink), norm(nudge))
 
@@ -78,7 +82,7 @@ class KnownByProx(Term):
         def subgradient_near(Y: Data, E: Data, t: Scalar) -> tuple[Data, Scalar]:
             K = self.prox(E + t * Y, t)[0]
             miss = (E - K) / t
-            return miss, jnp.sum((Y + miss) * K) - self.value(K)
+            return miss, self.conjugate_at(Y + miss, K)
 
         t = jnp.maximum(1 / mu, 4 * divide(jnp.abs(E).max(), jnp.abs(Y).max()))
         miss, conjugate = subgradient_near(Y, E, t)
@@ -106,7 +110,7 @@ class Custom(KnownByProx):
     def value(self, x: Array, vectors: Any = None) -> Scalar:
         return self.weight * jnp.asarray(self.given_value(x * self.unit), x.dtype) / self.unit
 
-    def confined(self, x: Array) -> Array:
+    def nearest_feasible(self, x: Array) -> Array:
         return lax.cond(self.confines, lambda: self._step(x, _NO_STEP), lambda: x)
 
     def envelope(self, M: Array, K: Array, mu: Scalar) -> Scalar:
@@ -189,7 +193,7 @@ def probe(
     if role == "rank":
         M, test = jnp.geomspace(2, 0.01, shape[0], dtype=one.dtype), _has_a_better_rival
     else:
-        M, test = scattered_like(jnp.zeros(shape, one.dtype)), _is_no_subgradient
+        M, test = pseudorandom_like(jnp.zeros(shape, one.dtype)), _is_no_subgradient
 
     def fault_at(t: Scalar) -> Scalar:
         points = jnp.stack([M, 0.97 * M])
@@ -200,7 +204,7 @@ def probe(
         return jnp.select(signs, [fault.value for fault in faults])
 
     def moves_at(size: Scalar) -> Scalar:
-        return jnp.abs(term.confined(size * M) - size * M).max() > 1e-3 * jnp.abs(size)
+        return jnp.abs(term.nearest_feasible(size * M) - size * M).max() > 1e-3 * jnp.abs(size)
 
     fault = lax.map(fault_at, jnp.array(_STEPS, M.dtype)).max()
     sizes = [1e-3, 1e4, 1e12, *([] if role == "rank" else [-1e-3, -1e12])]
@@ -218,7 +222,7 @@ def _is_no_subgradient(term: Custom, t: Scalar, points: Array, K: Array) -> Scal
     h, move = lax.map(term.value, K), K[::-1] - K
     promised = ((points - K) * move).reshape(2, -1).sum(1) / t
     # A value near zero may be a sum that cancels, and then rounds as the unshrunk one does.
-    unshrunk = finite(term.value(term.confined(points[0])))
+    unshrunk = finite(term.value(term.nearest_feasible(points[0])))
     in_products = (100 * norm(points[0]) * norm(move) + 8 * norm(points[0] - K[0]) * norm(K[0])) / t
     rounding = eps(K) * (100 * h.sum() + in_products + 16 * unshrunk)
     return jnp.any(h + promised - h[::-1] > 1e-3 * jnp.abs(promised) + rounding)
@@ -227,7 +231,9 @@ def _is_no_subgradient(term: Custom, t: Scalar, points: Array, K: Array) -> Scal
 def _has_a_better_rival(term: Custom, t: Scalar, points: Array, K: Array) -> Scalar:
     """Convex or not, no other point may do better in what the prox minimises."""
     M, K, nearby = points[0], K[0], jnp.array([0.5, 0.97, 1.03, 2], K.dtype)
-    rivals = jax.vmap(lambda c: jnp.stack([term.prox(M, c * t)[0], term.confined(c * K)]))(nearby)
+    rivals = jax.vmap(lambda c: jnp.stack([term.prox(M, c * t)[0], term.nearest_feasible(c * K)]))(
+        nearby
+    )
 
     def cost(x: Array) -> Scalar:
         return t * term.value(x) + jnp.sum((x - M) ** 2) / 2

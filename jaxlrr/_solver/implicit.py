@@ -22,12 +22,13 @@ from jaxlrr._solver import admm, anderson
 from jaxlrr._solver.anderson import squared_norm
 from jaxlrr._solver.loop import Stop, repeat, status_of
 from jaxlrr._solver.model import RELAXATION, Iterate, Model
-from jaxlrr._tracing import entangled, first_order, lanes_in_turn, nan_unless, precise
+from jaxlrr._tracing import first_order, lanes_in_turn, link_arrays, nan_unless, precise
 from jaxlrr._types import Blocks, Scalar
 
-# A Newton step is itself uncertain, so the last linear piece must reach this many of them ahead.
+# The residual must stay linear for this many Newton steps, since one step is itself uncertain.
 _REACH = 4
-# An entry that passes its threshold by this many residuals may really be zero. Only this share may.
+# An entry of an error that is within this many residuals of its threshold may really be zero. A
+# gradient is trusted only if no more than this share of the entries are so.
 _NEAR, _FEW = 200, 1e-3
 # The linear solve has no decomposition, so with fewer entries than this even a CPU prefers a batch.
 _TINY = 2048
@@ -84,7 +85,10 @@ class _Root:
     def __init__(self, model_of: ModelOf, problem: Any, point: Any, iterate: Iterate) -> None:
         self.model_of, self.problem, self.point, self.iterate = model_of, problem, point, iterate
         self.model = model_of(problem)
-        self.T, self.residual = admm.weighted(iterate.T, iterate.mu**0.5), admm.residual(iterate)
+        self.T, self.residual = (
+            admm.scale_blocks(iterate.T, iterate.mu**0.5),
+            admm.residual(iterate),
+        )
         self.relative_residual = _ratio(self.residual, self.T)
         # Where the dual is not unique the iteration settles on its boundary, with columns of E and
         # singular values that are zero but for the solver's error. Thresholds that are higher by
@@ -96,9 +100,9 @@ class _Root:
         """The residual of one step from ``T``, and the solution that the step finds."""
         problem, linear_terms = self.model_of(problem).constraint.linearised(self.point, self.slack)
         model, mu = self.model_of(problem), self.iterate.mu
-        T = admm.weighted(T, 1 / mu**0.5)
+        T = admm.scale_blocks(T, 1 / mu**0.5)
         # Taking <G, x> off the objective is the same as starting the first step from T + G / mu.
-        moved = *map(jnp.add, T, admm.weighted(linear_terms, 1 / mu)), *T[len(linear_terms) :]
+        moved = *map(jnp.add, T, admm.scale_blocks(linear_terms, 1 / mu)), *T[len(linear_terms) :]
         first = model.constraint.first_step(moved, mu, self.iterate.first.warm_start)
         new = admm.second_step(model, T, mu / self.slack, first)._replace(T=moved, mu=mu)
         return admm.residual(new), model.constraint.first_solution(new)
@@ -112,7 +116,7 @@ class _Root:
         dresidual, at_fixed_T = jax.jvp(partial(self.step, self.T), (self.problem,), (change,))[1]
         dT = lax.custom_linear_solve(
             self.matvec,
-            entangled(dresidual),
+            link_arrays(dresidual),
             solve=partial(_solve_linear, stop=stop, least_squares=True),
             transpose_solve=partial(_solve_linear, stop=stop),
         )

@@ -27,7 +27,6 @@ class Start(NamedTuple):
     mu: Array
     warm_start: Any = None  # For the first call of `Constraint.first_step`.
     memory: int = 5  # How many steps Anderson acceleration remembers.
-    mu_rule: Literal["sizes", "changes", "drift", "both"] = "sizes"  # See `mu`.
 
 
 class FirstStep(NamedTuple):
@@ -98,6 +97,9 @@ class Constraint(abc.ABC):
     A constraint may take the last term into its own step, if it can still solve that exactly.
     That term then has no block in ``T``, but it has one in a `Candidate` and in a `Dual`.
     """
+
+    #: How ``mu`` is balanced: see `admm.balance_mu`.
+    mu_rule: Literal["sizes", "changes", "drift", "bounded changes"] = "sizes"
 
     # The iteration.
 

@@ -39,7 +39,7 @@ class Structure(NamedTuple):
         """``y`` along ``R``, and the error, of any samples. ``find(c, m)`` gives their ridges."""
         inside, outside = split(self.R * (self.m > 0), X)
         t = find(jnp.vstack([inside, norm(outside, 0)]), jnp.pad(self.m, (0, 1)))
-        y = inside / (floored(self.m)[:, None] + t)
+        y = inside / (at_least_tiny(self.m)[:, None] + t)
         return y, self.R @ (t * y) + outside
 
 
@@ -52,7 +52,7 @@ def ridges(c: Array, m: Array, lam: Array) -> PerSample:
 
     def improve(state: tuple) -> tuple:
         t, _, count = state
-        new = jnp.maximum(newton(c, floored(m), t, 1 / lam, axis=0), t)
+        new = jnp.maximum(newton(c, at_least_tiny(m), t, 1 / lam, axis=0), t)
         return new, jnp.any(new - t > eps(t) ** 0.25 * new), count + 1
 
     start = reduce(jnp.maximum, least, jnp.zeros_like(c[0])), jnp.array(True), 0
@@ -62,7 +62,7 @@ def ridges(c: Array, m: Array, lam: Array) -> PerSample:
 def smooth_ridges(c: Array, m: Array, lam: Array) -> PerSample:
     """`ridges` with their derivative, which one Newton step has at the root."""
     t = ridges(*lax.stop_gradient((c, m, lam)))
-    return jnp.maximum(newton(c, floored(m), t, 1 / lam, axis=0), 0)
+    return jnp.maximum(newton(c, at_least_tiny(m), t, 1 / lam, axis=0), 0)
 
 
 def diagonal_optimum(
@@ -83,10 +83,10 @@ def diagonal_optimum(
     def sweep(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         m, t = state[0], improve(*state)
         root = newton(C, t, m[:, 0], s * weight**0.5, axis=1)[:, None]
-        return jnp.maximum(root, floored(m / 10)), t
+        return jnp.maximum(root, at_least_tiny(m / 10)), t
 
     t = jnp.maximum(norm(C, 0) / lam - s[0] ** 2, 0)
-    return lax.fori_loop(0, _SWEEPS, sweep, (floored(s**2), t))
+    return lax.fori_loop(0, _SWEEPS, sweep, (at_least_tiny(s**2), t))
 
 
 def newton(c: Array, fixed: Array, t: Array, scale: Array, axis: int) -> Array:
@@ -104,6 +104,6 @@ def newton(c: Array, fixed: Array, t: Array, scale: Array, axis: int) -> Array:
     return jnp.where(squares > 0, root, 0)
 
 
-def floored(m: Array) -> Array:
+def at_least_tiny(m: Array) -> Array:
     """Safe to divide by. Where ``m`` is zero, so is ``c``, or else there is a ridge."""
     return jnp.maximum(m, jnp.finfo(m.dtype).tiny ** 0.5)

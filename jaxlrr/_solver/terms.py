@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxlrr._linalg import graded, matrix_functions
 from jaxlrr._linalg.basics import divide, norm, spectral_excess, wide
 from jaxlrr._linalg.decompositions import gram_eigh
+from jaxlrr._linalg.tensors import fold, fourier_slices, from_fourier_slices, unfold
 from jaxlrr._records import static, structure
 from jaxlrr._types import Data, Scalar
 
@@ -56,7 +56,7 @@ class Term:
         """``f*(G)``, for a ``G`` with no excess. That of a norm is zero."""
         return 0
 
-    def confined(self, x: Array) -> Array:
+    def nearest_feasible(self, x: Array) -> Array:
         """The nearest point to ``x`` at which ``f`` is finite."""
         return x
 
@@ -193,37 +193,27 @@ class Nuclear(Term):
 class TensorNuclear(Nuclear):
     """The mean nuclear norm of the slices of a tensor, after an FFT along its last axis.
 
-    The slices of a real tensor come in conjugate pairs, so only half of them are decomposed. The
-    first slice, and the middle one of an even number, are real, and cost less.
+    Attributes:
+        n3: If this is not zero, the argument is a matrix: the `unfold` of a tensor of n3 slices.
     """
 
+    n3: int = static(default=0)
+
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, Any]:
-        real_vectors, pair_vectors = vectors or (None, None)
-        reals, pairs = _fourier_slices(M)
-        reals, real_vectors = super().prox(reals, t, real_vectors)
-        if pairs.size:
-            pairs, pair_vectors = super().prox(pairs, t, pair_vectors)
-        spectrum = jnp.concatenate([reals[:1], pairs, reals[1:]])
-        return jnp.fft.irfft(jnp.moveaxis(spectrum, 0, -1), M.shape[-1]), (
-            real_vectors,
-            pair_vectors,
-        )
+        proxes = map(super().prox, self._slices(M), (t, t), vectors or (None, None))
+        stacks, vectors = zip(*proxes, strict=True)
+        tensor = from_fourier_slices(list(stacks), self.n3 or M.shape[-1])
+        return unfold(tensor) if self.n3 else tensor, vectors
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
-        (reals, pairs), (real_vectors, pair_vectors) = _fourier_slices(x), vectors or (None, None)
-        of_pairs = super().value(pairs, pair_vectors) if pairs.size else 0
-        return (super().value(reals, real_vectors) + 2 * of_pairs) / x.shape[-1]
+        of_reals, *of_pairs = map(super().value, self._slices(x), vectors or (None, None))
+        return (of_reals + 2 * sum(of_pairs)) / (self.n3 or x.shape[-1])
 
     def excess(self, G: Array) -> Array:
-        reals, pairs = _fourier_slices(G)
-        return jnp.maximum(super().excess(reals), super().excess(pairs) if pairs.size else 1)
+        return jnp.stack(list(map(super().excess, self._slices(G)))).max()
 
-
-def _fourier_slices(tensor: Array) -> tuple[Array, Array]:
-    """The real slices of the FFT along the last axis, and one of each conjugate pair."""
-    count, spectrum = tensor.shape[-1], jnp.moveaxis(jnp.fft.rfft(tensor), -1, 0)
-    reals = np.array([0] if count % 2 else [0, count // 2])
-    return spectrum[reals].real, spectrum[1 : (count + 1) // 2]
+    def _slices(self, x: Array) -> list[Array]:
+        return fourier_slices(fold(x, self.n3) if self.n3 else x)
 
 
 def _of_each_matrix(function: Callable[..., T], M: Array, *others: Any) -> T:
@@ -239,7 +229,7 @@ class Ball(Term):
     radius: Scalar
 
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
-        return self.confined(M), None
+        return self.nearest_feasible(M), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
         return jnp.zeros_like(self.radius)
@@ -247,7 +237,7 @@ class Ball(Term):
     def conjugate(self, G: Array) -> Scalar:
         return self.radius * norm(G)
 
-    def confined(self, x: Array) -> Array:
+    def nearest_feasible(self, x: Array) -> Array:
         return x * jnp.where(norm(x) > self.radius, divide(self.radius, norm(x)), 1)
 
 
@@ -257,13 +247,13 @@ class OffDiagonalL1(Term):
     is_flat = True
 
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
-        return self.confined(shrink_entries(M, t)), None
+        return self.nearest_feasible(shrink_entries(M, t)), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
         return jnp.abs(x).sum()
 
     def excess(self, G: Array) -> Array:
-        return jnp.maximum(1, jnp.abs(self.confined(G)).max(0))
+        return jnp.maximum(1, jnp.abs(self.nearest_feasible(G)).max(0))
 
-    def confined(self, x: Array) -> Array:
+    def nearest_feasible(self, x: Array) -> Array:
         return jnp.where(jnp.eye(len(x), dtype=bool), 0, x)

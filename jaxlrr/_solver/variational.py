@@ -20,7 +20,7 @@ from jax import Array
 from jaxlrr._compile import jit, jit_unoptimised
 from jaxlrr._linalg import gram_svd
 from jaxlrr._linalg.basics import (
-    compressed,
+    compress,
     divide,
     eps,
     finite,
@@ -35,7 +35,7 @@ from jaxlrr._solution import Report, Status
 from jaxlrr._solver import anderson
 from jaxlrr._solver.certificate import cost_of_errors, reducible, relative_gap, unless_imprecise
 from jaxlrr._solver.loop import Stop, status_of
-from jaxlrr._solver.ridges import Structure, diagonal_optimum, floored, newton, ridges
+from jaxlrr._solver.ridges import Structure, at_least_tiny, diagonal_optimum, newton, ridges
 from jaxlrr._types import Data, PerSample, Scalar
 
 T = TypeVar("T")
@@ -103,9 +103,9 @@ def start(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, Array]:
 
     def refine(state: tuple[Axes, int]) -> tuple[Axes, int]:
         U, count = state[0].U, state[1]
-        return gram_svd.refined(U, columns.total(gram_svd.rotated_gram, U)), count + 1
+        return gram_svd.refine_axes(U, columns.total(gram_svd.rotated_gram, U)), count + 1
 
-    guess = gram_svd.guessed(columns.estimate(_plain_gram))
+    guess = gram_svd.guess_axes(columns.estimate(_plain_gram))
     axes, _ = columns.repeat(lambda x: x[0].is_rough & (x[1] < _GRAM_PASSES), refine, (guess, 0))
     Q = columns.estimate(_diagonal_guess, axes, lam)
     if len(Q) >= _MANY:
@@ -139,7 +139,7 @@ def multipliers(
     """``Y`` in the eigenvectors of ``M``, the ridges, and ``y^T M^p y`` for p = 0, 1 and 2."""
     c = rotation.T @ X
     t = jnp.maximum(ridges(c, m, lam), least_ridge)
-    Y = c / (floored(m)[:, None] + t)
+    Y = c / (at_least_tiny(m)[:, None] + t)
     return Y, t, jnp.stack([jnp.ones_like(m), m, m * m]) @ (Y * Y)
 
 
@@ -161,8 +161,8 @@ def _sums(X: Data, rotation: Array, m: Array, lam: Scalar, least_ridge: Scalar) 
         upper=jnp.sum(yMy / 2 + lam * t * jnp.sqrt(yy)),
         lower=jnp.sum((yMy + t * yy) * shrink),
         YYt=gram(Y * shrink),
-        curvatures=(Y * Y / (floored(m)[:, None] + t)) @ jnp.ones_like(t),
-        turning=(1 / (floored(m)[:, None] + t)) @ yMy,
+        curvatures=(Y * Y / (at_least_tiny(m)[:, None] + t)) @ jnp.ones_like(t),
+        turning=(1 / (at_least_tiny(m)[:, None] + t)) @ yMy,
         represented=jnp.sum(yMy),
         lengths=jnp.sum(jnp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
         samples=jnp.sum(yy > 0, dtype=X.dtype),
@@ -200,7 +200,7 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     rounding += (_LONG_SUMS * eps(G) + orthogonality_error(state.structure.R).max()) * (upper > 0)
     rounding += len(G) * jnp.finfo(G.dtype).tiny / lam / lam  # The squares of y can underflow.
     # Along an eigenvalue of M so weak that it was floored, the floor is error too.
-    floors = (floored(state.structure.m) - state.structure.m) * jnp.sqrt(jnp.diag(sums.YYt))
+    floors = (at_least_tiny(state.structure.m) - state.structure.m) * jnp.sqrt(jnp.diag(sums.YYt))
     rounding += divide(lam * jnp.sqrt(sums.samples) * floors.sum(), upper)
 
     curvatures = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt)))
@@ -276,7 +276,7 @@ def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, 
 
 
 def _strong_sums(X: Data, U: Array, *arguments: Array) -> Sums:
-    return _sums(compressed(U, X), *arguments)
+    return _sums(compress(U, X), *arguments)
 
 
 @jit_unoptimised

@@ -78,3 +78,14 @@ def test_losses_are_zero_on_a_perfect_affinity_only():
 
 def test_a_failed_solve_gives_no_plausible_affinity():
     assert np.isnan(jaxlrr.relaxed_affinity(X, 0.5, max_iter=1)).all()
+
+
+def test_samples_outside_where_do_not_count_in_the_pairwise_loss():
+    W = np.random.default_rng(0).random((18, 18))
+    where = np.arange(18) % 3 > 0
+    value, gradient = jax.value_and_grad(losses.pairwise)(W, np.where(where, TRUTH, -1), where)
+    assert value == pytest.approx(float(losses.pairwise(W[where][:, where], TRUTH[where])))
+    assert (np.asarray(gradient) != 0).any(0).tolist() == where.tolist()
+    assert losses.pairwise(W, TRUTH, np.zeros(18, bool)) == 0
+    with pytest.raises(TypeError, match="where must be boolean"):
+        losses.pairwise(W, TRUTH, np.flatnonzero(where))

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import jaxlrr
-from experiments.paper import early_stops
 from jaxlrr import models
 from tests.oracles import close, cvx_minimum, cvx_penalty, nuclear, penalty, projector, subspaces
 
@@ -24,13 +23,6 @@ def test_rpca_against_cvxpy(X, error):
     assert nuclear(sol.corrected) + lam * penalty(sol.E, error) == pytest.approx(optimum, rel=1e-5)
     close(sol.corrected + sol.E, X, 1e-10)
     close(sol.Z, projector(sol.corrected.T, 1e-10), 1e-8)
-
-
-@pytest.mark.parametrize(("error", "lam"), [("l1", 0.3), ("l21", 0.7)])
-def test_the_experiments_early_stop_is_a_little_short_of_the_optimum(error, lam):
-    D = early_stops.rpca(WIDE, lam, getattr(early_stops, error), 1.1, 1e-8)
-    optimum = models.rpca(WIDE, lam, error=error).objective
-    assert 1 - 1e-6 <= (nuclear(D) + lam * penalty(WIDE - D, error)) / optimum < 1.02
 
 
 def test_the_affinity_of_rpca_leaves_out_the_noise_that_the_optimum_keeps():

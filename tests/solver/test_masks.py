@@ -8,7 +8,7 @@ import pytest
 
 import jaxlrr
 from jaxlrr import models
-from jaxlrr._models.completion import completed
+from jaxlrr._models.completion import complete
 from tests.oracles import ERRORS, central_difference, close, cvx_minimum, cvx_penalty, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
@@ -106,6 +106,6 @@ def test_a_bad_mask_is_named(arguments, message):
 
 def test_the_completion_has_the_same_gradient_in_float32():
     weights = np.cos(np.arange(CLEAN.size)).reshape(CLEAN.shape).astype(np.float32)
-    gradient = jax.grad(lambda X: jnp.sum(completed(X, ~SEEN) * weights.astype(X.dtype)))
+    gradient = jax.grad(lambda X: jnp.sum(complete(X, ~SEEN) * weights.astype(X.dtype)))
     data = SEEN * subspaces(d=20, each=10, noise=0.01)[0]
     close(gradient(data.astype(np.float32)), gradient(data), 1e-2)

@@ -133,7 +133,7 @@ def test_a_slice_of_the_soak():
 
 def test_a_sum_over_blocks_does_not_drift():
     tenths = jnp.full((1, 8000 * 1000 + 7), 0.1, jnp.float32)
-    total = blocks.summed(lambda block: block[0, -1], tenths)
+    total = blocks.sum_over(lambda block: block[0, -1], tenths)
     assert float(total) == pytest.approx(1001 * float(tenths[0, 0]), rel=1e-7)
 
 

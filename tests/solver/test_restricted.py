@@ -36,7 +36,7 @@ def test_the_best_solution_in_the_wrong_directions_is_not_certified():
     V = np.linalg.svd(TALL)[2][1:16].T  # Without the strongest.
     sol = jaxlrr.solve(TALL, 0.3, dictionary=TALL @ V, tol=1e-7)
     assert sol.converged
-    assert restricted.certified(TALL, V, sol, np.float64(1e-6))[1]
+    assert restricted.certify_point(TALL, V, sol, np.float64(1e-6))[1]
 
 
 def test_the_embedding_of_a_restricted_solution():

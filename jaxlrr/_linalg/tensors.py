@@ -1,0 +1,62 @@
+"""The algebra of three-way tensors under the t-product (Kilmer and Martin 2011).
+
+An n1 x n2 x n3 tensor is a matrix whose entries are tubes of length n3, and tubes multiply by
+circular convolution. So after an FFT along the last axis, each slice is an ordinary matrix.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlrr._linalg.decompositions import thin_svd
+
+
+def unfold(tensor: Array) -> Array:
+    """The n3 slices, one below another. A column of this matrix is a lateral slice."""
+    return tensor.transpose(2, 0, 1).reshape(-1, tensor.shape[1])
+
+
+def fold(M: Array, n3: int) -> Array:
+    """The inverse of `unfold`."""
+    return M.reshape(n3, -1, M.shape[1]).transpose(1, 2, 0)
+
+
+def fourier_slices(tensor: Array) -> list[Array]:
+    """Half of the spectrum: a stack of its real slices, and then any stack of complex ones.
+
+    The first slice is real, and so is the middle one of an even number. The others come in
+    conjugate pairs, and one of each pair is enough.
+    """
+    n3, spectrum = tensor.shape[-1], jnp.moveaxis(jnp.fft.rfft(tensor), -1, 0)
+    reals = spectrum[np.array([0] if n3 % 2 else [0, n3 // 2])].real
+    return [reals, spectrum[1 : (n3 + 1) // 2]] if n3 > 2 else [reals]
+
+
+def from_fourier_slices(stacks: list[Array], n3: int) -> Array:
+    """The inverse of `fourier_slices`."""
+    reals, *pairs = stacks
+    return jnp.fft.irfft(jnp.moveaxis(jnp.concatenate([reals[:1], *pairs, reals[1:]]), 0, -1), n3)
+
+
+def t_product(A: Array, B: Array) -> Array:
+    """``A * B``."""
+    spectrum = jnp.einsum("...ijk,...jlk->...ilk", jnp.fft.rfft(A), jnp.fft.rfft(B))
+    return jnp.fft.irfft(spectrum, A.shape[-1])
+
+
+def t_transpose(A: Array) -> Array:
+    """``A^T``: each slice is transposed, and all but the first are in reverse order."""
+    return jnp.roll(A[..., ::-1], 1, 2).swapaxes(0, 1)
+
+
+def right_singular_vectors(A: Array) -> Array:
+    """The ``V`` of the thin t-SVD, ``A = U * S * V^T``."""
+    stacks = [jax.vmap(thin_svd)(slices)[2] for slices in fourier_slices(A)]
+    return t_transpose(from_fourier_slices(stacks, A.shape[2]))
+
+
+def hartley(tensor: Array) -> Array:
+    """The Hartley transform of each tube. It is real and orthogonal, and is its own inverse."""
+    spectrum = jnp.fft.fft(tensor, norm="ortho")
+    return spectrum.real - spectrum.imag
