@@ -17,7 +17,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxlrr import _compile
+from jaxlrr import _tracing
 
 # Tracing makes many small objects, and the collector would search them again and again.
 gc.set_threshold(100_000)
@@ -36,7 +36,7 @@ settings.load_profile("quick")
 def _unoptimised(request, monkeypatch):
     """Most programs here run once, so keep to the flags above. Real data gets the usual ones."""
     if "data" not in request.fixturenames:
-        monkeypatch.setattr(_compile, "_options", lambda optimise: ())
+        monkeypatch.setattr(_tracing, "_options", lambda optimise: ())
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,5 +1,6 @@
 """What the experiments share: the data, timing, and the printing of tables."""
 
+import argparse
 import contextlib
 import os
 import sys
@@ -22,6 +23,17 @@ def on_host() -> Iterator[None]:
     """Compute in float64 on the CPU, whatever the default device is."""
     with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
         yield
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the functions that the command line names. Each prints one or two tables."""
+    named = {part.__name__: part for part in parts}
+    listed = "\n".join(f"{name}: {part.__doc__}" for name, part in named.items())
+    parser = argparse.ArgumentParser(epilog=listed, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="+", choices=named)
+    for name in parser.parse_args().parts:
+        named[name]()
+        jax.clear_caches()
 
 
 def data_folder() -> Path:

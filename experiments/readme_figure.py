@@ -9,13 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxlrr
-from jaxlrr import alm, plot
 
 DOCS = Path(__file__).parents[1] / "docs"
-
-
-def history(state: alm.State, steps: int) -> jaxlrr.Solution:
-    return jax.lax.scan(lambda s, _: (s := alm.step(s), alm.solution(s)), state, length=steps)[1]
 
 
 def idea() -> Figure:
@@ -43,20 +38,10 @@ def idea() -> Figure:
 
 def main() -> None:
     idea().savefig(DOCS / "idea.png", dpi=80)
-    blocks = re.findall(
-        r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL
-    )
-    with contextlib.chdir(DOCS):  # The tutorial draws its own pictures.
-        exec("\n".join(blocks), {})
-
-    X = jaxlrr.datasets.union_of_subspaces(
-        k=3, ambient_dim=20, samples_per_subspace=10, noise=0.2
-    ).X
-    runs = {
-        "default": history(alm.init(X, 0.5), 20),
-        "Algorithm 1": history(alm.init(X, 0.5, method="inexact_alm"), 200),
-    }
-    plot.convergence(runs).savefig(DOCS / "convergence.png", dpi=80)
+    for page in ("tutorial.md", "stepping.md", "images.md"):  # These draw their own pictures.
+        blocks = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
+        with contextlib.chdir(DOCS), jax.enable_x64(False):
+            exec("\n".join(blocks), {})
 
 
 if __name__ == "__main__":

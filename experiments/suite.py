@@ -66,6 +66,16 @@ def shuffled_views(name: str, seed: int) -> tuple[list[np.ndarray], np.ndarray]:
     return [view[:, order].astype(np.float32) for view in views], labels[order]
 
 
+def subspaces(n: int, noise: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
+    """Ten subspaces of dimension 4 in 64 dimensions, made in place: they may fill the memory."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((64, n), np.float32)
+    X *= noise / 4  # A clean sample is about 2 long, and this noise about 8.
+    for part in np.split(X, 10, 1):
+        part += np.linalg.qr(rng.normal(size=(64, 4)))[0] @ rng.normal(size=(4, n // 10))
+    return X, np.repeat(np.arange(10), n // 10)
+
+
 def fashion_folder() -> Path:
     """Debian's package ``dataset-fashion-mnist``, or the same files in ``FASHION_MNIST``."""
     return Path(os.environ.get("FASHION_MNIST", "/usr/share/datasets/fashion-mnist"))

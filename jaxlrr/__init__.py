@@ -1,15 +1,19 @@
 """Low-Rank Representation in JAX: cluster subspaces, find outliers and correct errors."""
 
 from jaxlrr import alm, datasets, io, losses, metrics, models, penalties, prox
-from jaxlrr._api.affinities import affinity, relaxed_affinity
-from jaxlrr._api.clustering import cluster
+from jaxlrr._api.affinities import (
+    affinity,
+    estimate_k,
+    kernel_features,
+    outlier_scores,
+    relaxed_affinity,
+    spectral_clustering,
+)
+from jaxlrr._api.clustering import Clustering, cluster
 from jaxlrr._api.fitting import fit
-from jaxlrr._api.graphs import estimate_k, outlier_scores, spectral_clustering
-from jaxlrr._api.kernels import kernel_features
 from jaxlrr._api.minimizing import Minimum, minimize
 from jaxlrr._api.outliers import find_outliers
 from jaxlrr._api.penalty import Penalty
-from jaxlrr._api.results import Clustering
 from jaxlrr._api.solving import lam_range, solve, solve_clean, solve_path
 from jaxlrr._cluster.detection import Outliers
 from jaxlrr._fitted.model import FittedModel

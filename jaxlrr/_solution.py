@@ -5,10 +5,10 @@ from typing import Annotated, NamedTuple
 
 from jax import Array
 
-from jaxlrr._boundary import checks, padded
-from jaxlrr._compile import jit
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import padded
 from jaxlrr._linalg.tensors import t_product
-from jaxlrr._records import record
+from jaxlrr._tracing import jit
 from jaxlrr._types import (
     ColumnBasis,
     Coordinates,
@@ -17,6 +17,7 @@ from jaxlrr._types import (
     Representation,
     RowBasis,
     Scalar,
+    record,
 )
 
 

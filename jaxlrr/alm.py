@@ -16,22 +16,21 @@ from typing import Any
 
 from jax import lax
 
-from jaxlrr._api.arguments import check_arguments
 from jaxlrr._api.minimizing import Checked, checked_objective
-from jaxlrr._boundary import checks, on_input_devices
-from jaxlrr._compile import jit
+from jaxlrr._api.solving import check_arguments
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._linalg.svd import differentiable_svd
-from jaxlrr._models import driver, units
+from jaxlrr._models import driver
 from jaxlrr._models.affine_maps import analyse, objective_model
 from jaxlrr._models.algorithm_1 import Algorithm1, algorithm_1
 from jaxlrr._models.driver import Arguments
 from jaxlrr._models.lrr import lrr_model, lrr_solution
-from jaxlrr._records import static, structure
+from jaxlrr._models.problem import Problem, reduce, restore_units, start_from
 from jaxlrr._solver import loop
 from jaxlrr._solver.admm import Admm
-from jaxlrr._solver.problem import Problem, reduce
-from jaxlrr._tracing import varying_alike
-from jaxlrr._types import DataLike, Scalar, ScalarLike
+from jaxlrr._tracing import jit, varying_alike
+from jaxlrr._types import DataLike, Scalar, ScalarLike, static, structure
 
 __all__ = ["State", "init", "init_minimize", "solution", "step"]
 
@@ -107,7 +106,7 @@ def _init(arguments: Arguments) -> State:
     data = data._replace(svd=differentiable_svd(data.dictionary, data.svd))
     problem, valid = driver.problem_at(arguments, data, arguments.lam)
     is_algorithm_1 = arguments.solver.run is algorithm_1
-    first = _method(problem, stop, is_algorithm_1).init(units.start_from(arguments.init, data))
+    first = _method(problem, stop, is_algorithm_1).init(start_from(arguments.init, data))
     return varying_alike(State(problem, stop, valid, loop.begin(first, stop), is_algorithm_1))
 
 
@@ -136,5 +135,5 @@ def _solution(state: State) -> Any:
     else:
         if not state._is_algorithm_1:
             found = lrr_solution(problem, problem.data.svd.Vt.T, problem.data.B, *found)
-        found = units.restore_units(found, problem, 0, state._valid)
+        found = restore_units(found, problem, 0, state._valid)
     return dataclasses.replace(found, gap=lax.stop_gradient(found.gap))

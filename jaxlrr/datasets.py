@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxlrr._boundary import checks
-from jaxlrr._compile import jit
+from jaxlrr._tracing import jit
 from jaxlrr.io import Dataset, load
 
 __all__ = ["Subspaces", "hopkins155", "union_of_subspaces"]

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlrr._boundary import checks, masks, on_input_devices
-from jaxlrr._cluster.eigenvectors import normalise_affinity
-from jaxlrr._compile import jit
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import on_input_devices
+from jaxlrr._boundary.views import booleans
+from jaxlrr._cluster.graph import normalise_affinity
 from jaxlrr._linalg.basics import divide, eps
 from jaxlrr._linalg.decompositions import eigh
+from jaxlrr._tracing import jit
 from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 
 __all__ = ["normalized_cut", "pairwise"]
@@ -32,7 +34,7 @@ def pairwise(W: AffinityLike, labels: PerSampleLike, where: PerSampleLike | None
     W, labels = checks.square("W", W), checks.real("labels", labels, 1)
     checks.one_for_each("labels", labels, len(W), "rows of W")
     where = np.ones(len(W), bool) if where is None else where
-    return _pairwise(W, labels, masks.booleans("where", where, labels.shape))
+    return _pairwise(W, labels, booleans("where", where, labels.shape, of="labels"))
 
 
 def normalized_cut(W: AffinityLike, k: int) -> Scalar:

@@ -4,10 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxlrr._boundary import checks, on_input_devices, padded
-from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._tracing import bucket, is_traced
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import on_input_devices, padded
+from jaxlrr._tracing import bucket, is_traced, jit, jit_unoptimised
 from jaxlrr._types import PerSample, PerSampleLike, Scalar
 
 __all__ = ["roc_auc", "segmentation_error"]
@@ -34,7 +35,7 @@ def segmentation_error(
     checks.option("matching", matching, ("best", "majority"))
     k = None if k is None else checks.integer("k", k, 1)
     (truth, classes), (labels, clusters) = _codes("truth", truth, k), _codes("labels", labels, k)
-    checks.one_for_each("labels", labels, len(truth), "samples in truth")
+    _same_length(truth=truth, labels=labels)
     size = bucket(max(classes, clusters), (8, 64))
     return _error(truth, labels, len(truth), size=size, rule=matching)
 
@@ -46,10 +47,16 @@ def roc_auc(is_outlier: PerSampleLike, scores: PerSampleLike) -> Scalar:
     0.875
     """
     flags, scores = checks.real("is_outlier", is_outlier, 1), checks.real("scores", scores, 1)
-    checks.one_for_each("scores", scores, len(flags), "samples in is_outlier")
+    _same_length(is_outlier=flags, scores=scores)
     if not is_traced(flags) and np.unique(np.asarray(flags)).tolist() != [0, 1]:
         raise ValueError("is_outlier must be boolean, and hold both outliers and inliers")
     return _auc(flags, scores)
+
+
+def _same_length(**arrays: Array) -> None:
+    if len({len(array) for array in arrays.values()}) > 1:
+        lengths = " and ".join(f"{name} has {len(array)}" for name, array in arrays.items())
+        raise ValueError(f"the lengths must agree, but {lengths}")
 
 
 def _codes(name: str, labels: PerSampleLike, k: int | None) -> tuple[Any, int]:

@@ -7,8 +7,10 @@ all but `pca` and `lrsc`, are differentiable in ``X`` and ``lam``. Those of a ma
 
 from typing import Any, cast
 
-from jaxlrr._api.arguments import check_arguments, solve_checked, solver_for
-from jaxlrr._boundary import checks, masks, on_input_devices
+from jaxlrr._api.solving import check_arguments, solve_checked, solver_for
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import on_input_devices
+from jaxlrr._boundary.views import MASK_ADVICE, without_gaps
 from jaxlrr._linalg.tensors import unfold
 from jaxlrr._models import algorithm_1, low_rank, lrr, tensors
 from jaxlrr._models.driver import Solver
@@ -185,7 +187,7 @@ def tensor_rpca(
     >>> round(float(E[0, 0, 0]), 2), round(float(abs(E).sum()), 2)
     (5.0, 5.0)
     """
-    X, missing = masks.without_gaps(X, mask)
+    X, missing = without_gaps(X, mask)
     mask = None if missing is None else ~missing
     return _solve_tensors(X, lam, False, mask=mask, error=error, tol=tol, max_iter=max_iter)
 
@@ -226,7 +228,7 @@ def tensor_lrr(
 
 def _solve_tensors(X: Numbers, lam: ScalarLike | None, is_lrr: bool, **options: Any) -> Any:
     """Check that the tensors fit together, and solve the problem on their unfolded matrices."""
-    X = checks.real("X", X, 3, if_nan="" if is_lrr else masks.ADVICE)
+    X = checks.real("X", X, 3, if_nan="" if is_lrr else MASK_ADVICE)
     n1, n2, n3 = X.shape
     if options.get("dictionary") is not None:
         options["dictionary"] = A = checks.real("dictionary", options["dictionary"], 3)

@@ -25,11 +25,10 @@ from jax import Array, lax
 
 from jaxlrr._api.penalty import MAX_ENTRIES, Penalty, built_in, norm_term
 from jaxlrr._boundary import checks
-from jaxlrr._compile import jit_unoptimised
 from jaxlrr._linalg.basics import divide, norm, root
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._solver.terms import Ball, Nuclear, shrink_entries
-from jaxlrr._tracing import is_traced, precise
+from jaxlrr._tracing import is_traced, jit_unoptimised, precise
 from jaxlrr._types import AffinityLike, Numbers, Scalar, ScalarLike
 
 __all__ = [

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import jaxlrr
-from jaxlrr._extras import require
+from jaxlrr.io._extras import require
 
 __all__ = ["affinity", "convergence", "lam_path", "maps", "outlier_scores", "summary"]
 

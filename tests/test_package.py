@@ -48,14 +48,14 @@ def source_of(*folders):
 
 def test_numerical_code_never_calls_the_public_functions_or_their_checks():
     inner = "_linalg", "_solver", "_models"
-    shared = *inner, "_solution", "_types", "_compile", "_tracing", "_records"
+    shared = *inner, "_solution", "_types", "_tracing"
     # The stages of a clustering also loop and report, and a `FittedModel` has a public method.
     stages = *shared, "_fitted", "_cluster", "_boundary"
     for folder in (*inner, "_fitted", "_cluster"):
         imported = re.findall(r"^(?:from|import) jaxlrr\.?(\w*)", source_of(folder), re.M)
         assert imported
         assert set(imported) <= set(shared if folder in inner else stages)
-    assert set(re.findall(r"_boundary\.?(\w*)", source_of("_cluster"))) == {"loops", "progress"}
+    assert set(re.findall(r"_boundary\.?(\w*)", source_of("_cluster"))) == {"stages"}
 
 
 def test_the_core_has_no_thread_no_global_and_no_private_api():

@@ -9,7 +9,7 @@ import pytest
 import jaxlrr
 from experiments import suite
 from experiments.benchmarks import soak
-from experiments.benchmarks.missing import centred
+from experiments.benchmarks.accuracy import centred
 from experiments.common import classes, padded
 from experiments.common import error as percent_wrong
 from jaxlrr.metrics import roc_auc, segmentation_error

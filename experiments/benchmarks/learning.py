@@ -1,15 +1,17 @@
-"""Learn lam and a linear feature map with optax, then score problems never seen in training."""
+"""Learning through the solver with optax: a feature map with its lam, and a dictionary."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from sklearn.datasets import load_digits
 from tqdm import trange
 
 import jaxlrr
-from experiments.common import error, table, yale_caltech
+from experiments.common import error, labelled, run_parts, table, yale_caltech
 
 Problem = tuple[np.ndarray, np.ndarray]
 Source = Callable[[], Problem]
@@ -97,7 +99,8 @@ def faces(seed: int) -> tuple[Source, Source]:
     return lambda: draw(people[0]), lambda: draw(people[1])
 
 
-def main() -> None:
+def feature_map() -> None:
+    """Learn lam and a linear map, then score problems never seen in training."""
     rows = []
     for sources in (buried_subspaces, faces):
         errors = np.array([before_and_after(*sources(seed)) for seed in range(5)])
@@ -105,5 +108,131 @@ def main() -> None:
     table("Error (%) on unseen problems, over five seeds", ["", "before", "after"], rows)
 
 
+def digits() -> None:
+    """The example of docs/learning.md: with half of the labels, and without the LRR layer."""
+    images, classes = load_digits(return_X_y=True)
+    truth, adam = np.repeat(np.arange(5), 8), optax.apply_if_finite(optax.adam(0.01), 150)
+    is_known = np.arange(40) % 2 == 0
+
+    def problems(rng: np.random.Generator, count: int, first: int, last: int) -> np.ndarray:
+        pools = [first + np.flatnonzero(classes[first:last] == x) for x in range(10)]
+        chosen = [
+            [rng.choice(pools[x], 8, False) for x in rng.permutation(10)[:5]] for _ in range(count)
+        ]
+        return np.float32(images[np.reshape(chosen, (count, 40))].transpose(0, 2, 1) / 16)
+
+    def by_lrr(parameters: Parameters, X: jax.Array) -> jax.Array:
+        return jaxlrr.affinity(
+            jaxlrr.solve(features(parameters, X), jnp.exp(parameters["log_lam"]))
+        )
+
+    def plain(parameters: Parameters, X: jax.Array) -> jax.Array:
+        return (features(parameters, X).T @ features(parameters, X)) ** 4
+
+    def errors(affinity: Callable, labels: np.ndarray, where: np.ndarray | None) -> list[str]:
+        def batch_loss(parameters: Parameters, batch: jax.Array) -> jax.Array:
+            return jax.vmap(
+                lambda X: jaxlrr.losses.pairwise(affinity(parameters, X), labels, where)
+            )(batch).mean()
+
+        @jax.jit
+        def update(parameters: Parameters, state: optax.OptState, batch: jax.Array) -> tuple:
+            change, state = adam.update(jax.grad(batch_loss)(parameters, batch), state)
+            return optax.apply_updates(parameters, change), state
+
+        def mean_error(parameters: Parameters, unseen: np.ndarray) -> float:
+            cuts = (jaxlrr.spectral_clustering(affinity(parameters, X), 5) for X in unseen)
+            return float(np.mean([error(truth, cut) for cut in cuts]))
+
+        found = []
+        for rng in map(np.random.default_rng, range(3)):
+            start = {"map": jnp.array(rng.normal(size=(16, 64)) / 8), "log_lam": jnp.zeros(())}
+            parameters, state, unseen = start, adam.init(start), problems(rng, 40, 1200, 1797)
+            for _ in range(150):
+                parameters, state = update(parameters, state, problems(rng, 4, 0, 1200))
+            found.append([mean_error(start, unseen), mean_error(parameters, unseen)])
+        return [f"{x.mean():.1f} +/- {x.std():.1f}" for x in np.transpose(found)]
+
+    with jax.enable_x64(False):
+        rows = [
+            ["the LRR layer", *errors(by_lrr, truth, None)],
+            ["half of the labels, by where", *errors(by_lrr, truth, is_known)],
+            ["half of the labels, by -1", *errors(by_lrr, np.where(is_known, truth, -1), None)],
+            ["the plain affinity", *errors(plain, truth, None)],
+        ]
+    table("Error (%) on 40 unseen problems, over three seeds", ["", "before", "after"], rows)
+
+
+def learned_dictionary(X: np.ndarray, atoms: int, lam: float, steps: int, rate: float) -> jax.Array:
+    """The corrected data, after Adam has lowered the l1 objective over unit atoms."""
+    adam = optax.adam(rate)
+
+    def solved(A: jax.Array) -> jaxlrr.Solution:
+        A = A / jnp.linalg.norm(A, axis=0)
+        return jaxlrr.solve(X, lam, dictionary=A, error="l1", tol=1e-3)
+
+    @jax.jit
+    def update(A: jax.Array, state: optax.OptState) -> tuple:
+        change, state = adam.update(jax.grad(lambda A: solved(A).objective)(A), state)
+        return A + change, state
+
+    A = X[:, np.random.default_rng(0).choice(X.shape[1], atoms, replace=False)]
+    A = jnp.asarray(A / np.linalg.norm(A, axis=0))
+    state = adam.init(A)
+    for _ in trange(steps, leave=False):
+        A, state = update(A, state)
+    return solved(A).corrected
+
+
+def corrections(
+    clean: np.ndarray, X: np.ndarray, lams: dict[str, list[float]], **learning: Any
+) -> list[list[object]]:
+    """A row for each method, with its relative error at each of its values of ``lam``."""
+    methods: dict[str, Callable[[float], Any]] = {
+        "learned": lambda lam: learned_dictionary(X, lam=lam, **learning),
+        "A = X": lambda lam: jaxlrr.solve(X, lam, error="l1", tol=1e-3).corrected,
+        "rpca": lambda lam: jaxlrr.models.rpca(X, lam, tol=1e-3).corrected,
+    }
+
+    def relative_error(found: Any) -> str:
+        return f"{np.linalg.norm(found - clean) / np.linalg.norm(clean):.3f}"
+
+    with jax.enable_x64(False):
+        return [["X itself", relative_error(X)]] + [
+            [name, ", ".join(f"{lam}: {relative_error(method(lam))}" for lam in lams[name])]
+            for name, method in methods.items()
+        ]
+
+
+def dictionary() -> None:
+    """Five subspaces of dimension 4 in 60, with unit Gaussian spikes in 15% of the entries."""
+    lams = {
+        "learned": [0.07, 0.1, 0.15, 0.2, 0.3],
+        "A = X": [0.01, 0.015, 0.02, 0.03, 0.04, 0.06],
+        "rpca": [0.05, 0.06, 0.07, 0.08, 0.1, 0.12],
+    }
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        bases = np.linalg.qr(rng.normal(size=(5, 60, 4)))[0]
+        clean = np.hstack(list(bases @ rng.normal(size=(5, 4, 40))))
+        X = np.float32(clean + (rng.random(clean.shape) < 0.15) * rng.normal(size=clean.shape))
+        rows = corrections(clean, X, lams, atoms=25, steps=150, rate=0.02)
+        table(f"Seed {seed}", ["", "lam: relative error"], rows)
+
+
+def face_dictionary() -> None:
+    """yaleb10 at half its resolution, with 15% of the pixels replaced at random."""
+    rng, X = np.random.default_rng(0), labelled("faces/yaleb10.mat")[0]
+    clean = X.reshape(21, 2, 24, 2, -1).mean((1, 3)).reshape(504, -1) / X.max()
+    X = np.float32(np.where(rng.random(clean.shape) < 0.15, rng.random(clean.shape), clean))
+    lams = {
+        "learned": [0.05, 0.1],
+        "A = X": [0.003, 0.005, 0.008, 0.012],
+        "rpca": [0.03, 0.04, 0.05, 0.06],
+    }
+    rows = corrections(clean, X, lams, atoms=60, steps=100, rate=0.005)
+    table("yaleb10", ["", "lam: relative error"], rows)
+
+
 if __name__ == "__main__":
-    main()
+    run_parts(feature_map, digits, dictionary, face_dictionary)

@@ -1,6 +1,5 @@
 """`jaxlrr.minimize` on seven models: its steps, its speed, and a hyperspectral scene."""
 
-import argparse
 import resource
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -14,9 +13,9 @@ import scipy.io
 from sklearn.datasets import load_digits
 
 import jaxlrr
-from experiments.benchmarks.numpy_rivals import algorithm_1
 from experiments.benchmarks.objectives import PENALTIES
-from experiments.common import compiled_time, data_folder, motion_sequences, table, timed
+from experiments.common import compiled_time, data_folder, motion_sequences, run_parts, table, timed
+from experiments.rivals import algorithm_1
 from jaxlrr import alm, penalties
 
 TOL = 1e-3
@@ -72,7 +71,7 @@ def digits() -> np.ndarray:
     return (X / np.linalg.norm(X, axis=0)).astype(np.float32)
 
 
-def steps(name: str, X: np.ndarray, lam: float) -> list[object]:
+def count_steps(name: str, X: np.ndarray, lam: float) -> list[object]:
     """The steps until the objective is within ``TOL`` of its last value, and until the gap is."""
     state = alm.init_minimize(*arguments(name, X, lam), tol=TOL / 10)
     history: list[jaxlrr.Minimum] = []
@@ -103,6 +102,7 @@ def race(name: str) -> list[Any]:
 
 
 def speed() -> None:
+    """Six models on the digits, against CVXPY."""
     rows = [race(name) for name in list(models(digits(), 0.5))[:-1]]
     rows.append(
         ["geometric mean", "", "", "", round(np.exp(np.mean(np.log([x[4] for x in rows])))), ""]
@@ -146,18 +146,16 @@ def scene() -> None:
     table(f"HYDICE, with a peak of {peak:.1f} GB", ["", "AUC", "steps", "gap", "seconds"], rows)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["steps", "speed", "scene"])
-    if (part := parser.parse_args().part) != "steps":
-        return {"speed": speed, "scene": scene}[part]()
+def steps() -> None:
+    """The steps to a gap of 1e-3, on the digits and on a motion sequence."""
     tracks = motion_sequences()["1R2RC"].X[:, ::3][:, :120]
     rows = [
-        [name, *steps(name, digits(), 0.5), *steps(name, tracks, 4)] for name in models(tracks, 4)
+        [name, *count_steps(name, digits(), 0.5), *count_steps(name, tracks, 4)]
+        for name in models(tracks, 4)
     ]
     header = ["", "digits: within", "certified", "tracks: within", "certified"]
-    return table(f"Steps to {TOL}", header, rows)
+    table(f"Steps to {TOL}", header, rows)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(speed, steps, scene)

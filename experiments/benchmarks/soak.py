@@ -15,7 +15,7 @@ import numpy as np
 from tqdm import tqdm
 
 import jaxlrr
-from experiments.benchmarks import errors
+from experiments import errors
 from experiments.common import motion_sequences, on_host, table
 from jaxlrr._models import restricted
 from jaxlrr._models.driver import Route, choose_route

@@ -10,19 +10,18 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxlrr._api.arguments import checked_stop
 from jaxlrr._api.penalty import Applied, Terms, checked_term, name_of, norm_term, trace_with_data
-from jaxlrr._boundary import checks, on_input_devices
-from jaxlrr._compile import jit
+from jaxlrr._api.solving import checked_stop
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._linalg.basics import eps, pseudorandom_like
 from jaxlrr._models.affine_maps import Found, Objective, analyse, linear_part, objective_model
-from jaxlrr._records import record, static, structure
 from jaxlrr._solution import Report, Result, Status
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.terms import Term
-from jaxlrr._tracing import is_traced, nan_unless, precise
-from jaxlrr._types import Blocks, Scalar
+from jaxlrr._tracing import is_traced, jit, nan_unless, precise
+from jaxlrr._types import Blocks, Scalar, record, static, structure
 
 # What can be wrong with the values in a term, in the order in which `_faults` tests it.
 _FAULTS = (

@@ -8,19 +8,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlrr._api.arguments import check_arguments, check_searchable, feature_kinds, views_to_join
-from jaxlrr._boundary import COARSE, checks, masks, padded, views
-from jaxlrr._boundary.progress import Progress, reporter
-from jaxlrr._cluster import predictor
+from jaxlrr._api.solving import check_arguments, check_searchable, feature_kinds, views_to_join
+from jaxlrr._boundary import checks, views
+from jaxlrr._boundary.dispatch import COARSE, padded
+from jaxlrr._boundary.stages import Progress, reporter
+from jaxlrr._boundary.views import empty_samples
 from jaxlrr._cluster.detection import Detection, Outliers, detect
-from jaxlrr._fitted.features import CENTRED, LINEAR
+from jaxlrr._cluster.extension import score
 from jaxlrr._fitted.model import FittedModel
+from jaxlrr._fitted.preprocessing import CENTRED, LINEAR
 from jaxlrr._fitted.views import in_units_of_views, join_by_spread, scores_by_view
 from jaxlrr._solution import Status
 from jaxlrr._tracing import is_traced
 from jaxlrr._types import DataLike, Numbers, ScalarLike
 
-_detect, _score = padded(detect, COARSE), padded(predictor.score, COARSE)
+_detect, _score = padded(detect, COARSE), padded(score, COARSE)
 
 
 def find_outliers(
@@ -114,7 +116,7 @@ def _find(
     if features == "gaussian" or (normalize is None and (threshold is not None or not shorten)):
         normalize = False
     equal: Any = None if normalize is None else np.bool_(checks.boolean("normalize", normalize))
-    present = ~masks.empty_samples(checked.X, checked.missing)
+    present = ~empty_samples(checked.X, checked.missing)
     given = present, threshold, equal, checks.seed(key)
     with reporter(progress) as report:
         found = _detect(

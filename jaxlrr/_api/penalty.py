@@ -14,11 +14,11 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jaxlrr._boundary.containers import as_array
-from jaxlrr._records import structure
+from jaxlrr._boundary.checks import as_array
 from jaxlrr._solver.custom import Custom, Fault, probe
 from jaxlrr._solver.terms import ERROR_NORMS, Norm, Nuclear, TensorNuclear, Term
 from jaxlrr._tracing import is_traced, precise
+from jaxlrr._types import structure
 
 #: The solver holds some thirty copies of a penalised ``Z``: 6 GB in float32 at this size.
 MAX_ENTRIES = 50_000_000

@@ -1,9 +1,6 @@
 """What happens between a caller's arrays and the numerical code.
 
-`checks` casts the arrays or refuses them.
+`checks`, `views` and `sources` cast the arrays or refuse them. Through `dispatch`, a function then
+gets them in a few standard shapes and on their devices, and knows nothing of either. `stages` runs
+a sequence of such functions, from Python or inside the caller's own program.
 """
-
-from jaxlrr._boundary.padding import COARSE, padded
-from jaxlrr._boundary.sharding import on_input_devices
-
-__all__ = ["COARSE", "on_input_devices", "padded"]

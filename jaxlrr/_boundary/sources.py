@@ -1,13 +1,18 @@
-"""Data that need not fit in memory, as checked blocks of columns that can be read many times."""
+"""Data that need not fit in memory, nor on one machine.
+
+A `Source` gives checked blocks of columns, and can be read many times. `Hosts` lets the processes
+of ``jax.distributed`` share what they find in their own blocks.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.checks import as_array
 from jaxlrr._tracing import is_traced
 
 #: A function that yields blocks of columns, each time that it is called.
@@ -137,3 +142,39 @@ def _own_shards(array: jax.Array, in_rows: bool) -> list[Any]:
     if array.sharding.shard_shape(array.shape)[features] != array.shape[features]:
         raise ValueError("source must be split between devices by its samples, not its features")
     return [shard for shard in array.addressable_shards if shard.replica_id == 0]
+
+
+T = TypeVar("T")
+
+
+class Hosts(NamedTuple):
+    """All the processes, or this one ``alone``."""
+
+    alone: bool
+
+    def gathered(self, tree: T) -> T:
+        """Each leaf as a NumPy array, with a first axis for the processes."""
+        if self.alone:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], jax.device_get(tree))
+        return multihost_utils.process_allgather(jax.device_get(tree))
+
+    def sum(self, tree: T) -> T:
+        """The sum of each leaf over the processes."""
+        return jax.tree.map(lambda leaf: leaf.sum(0), self.gathered(tree))
+
+    def agreed(self, tree: T) -> T:
+        """The first process's values. Unlike processors round differently, and could part ways."""
+        return jax.tree.map(lambda leaf: leaf[0], self.gathered(tree))
+
+    def together(self, function: Callable[[], T]) -> T:
+        """Call ``function``. If it fails on one process, raise on all: they would wait for ever."""
+        try:
+            result = function()
+        except Exception:
+            self.gathered(np.True_)
+            raise
+        if (failed := self.gathered(np.False_)).any():
+            raise RuntimeError(
+                f"process {failed.argmax()} could not read its samples: see its error"
+            )
+        return result

@@ -1,4 +1,8 @@
-"""Several views of the same samples: a list of matrices, which is stacked."""
+"""Data with gaps, and data in several views, each made into one matrix and one mask.
+
+Once checked, a gap holds zero, whatever the caller left in it. Views are a list of matrices with
+the same samples as their columns, and are stacked.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,10 +10,53 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlrr._boundary import checks, masks
-from jaxlrr._boundary.containers import as_array
-from jaxlrr._boundary.sharding import on_host
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.checks import as_array
+from jaxlrr._boundary.dispatch import on_host
 from jaxlrr._tracing import is_traced, precise
+from jaxlrr._types import Numbers
+
+#: Ends the error for NaN, in a function that takes a mask.
+MASK_ADVICE = ". If NaN marks missing entries, pass mask=~numpy.isnan(X)"
+
+
+def without_gaps(X: Numbers, mask: Numbers | None) -> tuple[Any, Any]:
+    """``X`` with zeros in its gaps, and where those are: ``None`` if it is known to have none."""
+    missing: Any = None
+    if isinstance(X, np.ma.MaskedArray):
+        X, missing = X.data, np.ma.getmaskarray(X)
+    data = as_array("X", X)
+    if mask is not None:
+        hidden = ~booleans("mask", mask, data.shape, of="X")
+        missing = hidden if missing is None else hidden | missing
+    if missing is None or (on_host(missing) and not missing.any()):
+        return data, None
+    library: Any = np if on_host(data) and on_host(missing) else jnp
+    with jax.ensure_compile_time_eval():
+        return library.where(missing, np.zeros((), data.dtype), data), missing
+
+
+def empty_samples(X: Any, missing: Any) -> Any:
+    """The samples of which nothing was observed."""
+    return np.zeros(X.shape[1], bool) if missing is None else missing.all(0)
+
+
+def booleans(name: str, mask: Numbers, shape: tuple[int, ...], of: str) -> Any:
+    """Return ``mask`` as a boolean array, in the ``shape`` of the argument named ``of``."""
+    # Where a mask is itself masked, as X > 0 is for a masked X, nothing was observed.
+    seen = as_array(name, mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask)
+    if seen.dtype != bool:
+        raise TypeError(
+            f"{name} must be boolean, True for what is observed, but its dtype is {seen.dtype}"
+        )
+    if seen.shape != shape:
+        raise ValueError(
+            f"{name} must have the shape of {of}, {shape}, but its shape is {seen.shape}"
+        )
+    return np.asarray(seen) if on_host(seen) else seen
+
+
+# --- Views ----------------------------------------------------------------------------------------
 
 #: The number of features in each view.
 Sizes = tuple[int, ...]
@@ -37,7 +84,7 @@ def stacked(X: Any, mask: Any = None, name: str = "X") -> Stacked:
     views, gaps = [], []
     for i, view in enumerate(X):
         given, missing = _without_gaps(f"{name}[{i}]", view, None if mask is None else mask[i])
-        checks.real(f"{name}[{i}]", given, 2, if_nan=masks.ADVICE + ", for each view")
+        checks.real(f"{name}[{i}]", given, 2, if_nan=MASK_ADVICE + ", for each view")
         views.append(given)
         gaps.append(missing)
     if len({view.shape[1] for view in views}) > 1:
@@ -68,7 +115,7 @@ def _without_gaps(name: str, view: Any, mask: Any) -> tuple[Any, Any]:
                 f"but its shape is {mask.shape}"
             )
         mask = (np if on_host(mask) else jnp).broadcast_to(mask, view.shape)
-    return masks.without_gaps(view, mask)
+    return without_gaps(view, mask)
 
 
 @precise

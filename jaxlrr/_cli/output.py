@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._extras import require
+from jaxlrr.io._extras import require
 
 # Rows are formatted this many at a time: as Python objects, all could fill the memory.
 _ROWS = 2**16

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxlrr
-from jaxlrr._api.in_blocks import InBlocks
+from jaxlrr._api.fitting import InBlocks
 from jaxlrr._cli.source import Source
 from jaxlrr.io._roles import Role, Roles
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxlrr
-from jaxlrr._api.in_blocks import LARGE
+from jaxlrr._api.fitting import LARGE
 from jaxlrr._cli.arguments import as_flags
 from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import Loaded

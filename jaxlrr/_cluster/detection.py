@@ -8,23 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._boundary.loops import each, known
-from jaxlrr._boundary.progress import Progress, begin_stage
-from jaxlrr._cluster import lams
-from jaxlrr._cluster.threshold import automatic_threshold
-from jaxlrr._compile import jit_unoptimised
+from jaxlrr._boundary.stages import Progress, begin_stage, each, known
+from jaxlrr._cluster.sketch import lam_for_rank, lam_in_callers_units
 from jaxlrr._fitted.embedding import weighted_axes
-from jaxlrr._fitted.model import FittedModel, model_of_solution
+from jaxlrr._fitted.model import FittedModel, automatic_threshold, model_of_solution
 from jaxlrr._fitted.preprocessing import Preprocessed, preprocess, quantiles
 from jaxlrr._fitted.samples import draw
 from jaxlrr._linalg.basics import divide, lengths
 from jaxlrr._models import driver
 from jaxlrr._models.driver import Arguments
-from jaxlrr._records import record
+from jaxlrr._models.problem import Factorisation, reduce
 from jaxlrr._solution import Solution
-from jaxlrr._solver.problem import Factorisation, reduce
-from jaxlrr._tracing import constant
-from jaxlrr._types import Data, PerSample, Scalar
+from jaxlrr._tracing import constant, jit_unoptimised
+from jaxlrr._types import Data, PerSample, Scalar, record
 
 # The values of lam, from 0 where Z = 0 to 1 where E = 0, on a log scale. Few outliers stand out at
 # a low lam, and many at a high one.
@@ -138,9 +134,9 @@ def _grid(arguments: Arguments, factors: Factorisation) -> Array:
     """The values of ``lam`` from where ``Z`` keeps no direction to where it keeps them all."""
     data = lax.stop_gradient(reduce(arguments.X, None, factors).at_numerical_rank())
     svd, nothing = data.svd, jnp.zeros_like(data.data_unit)
-    low, high = (lams.lam_for_rank(svd, nothing, arguments.error, x) for x in (0, len(svd.s)))
+    low, high = (lam_for_rank(svd, nothing, arguments.error, x) for x in (0, len(svd.s)))
     grid = low * jnp.maximum(high / low, 2) ** _POSITIONS.astype(low.dtype)
-    return lams.in_callers_units(grid, data.data_unit, arguments.error)
+    return lam_in_callers_units(grid, data.data_unit, arguments.error)
 
 
 @jit_unoptimised

@@ -14,29 +14,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._boundary.loops import fetch, known
-from jaxlrr._boundary.progress import Progress, begin_stage
+from jaxlrr._boundary.stages import Progress, begin_stage, fetch, known
 from jaxlrr._cluster import graph
-from jaxlrr._cluster.count import Count, count_clusters
-from jaxlrr._cluster.cut import Cut
-from jaxlrr._cluster.extension import Nodes, label_all
-from jaxlrr._cluster.graph import GraphOptions, Neighbourhood
-from jaxlrr._cluster.plan import Choice, Given, Plan
-from jaxlrr._cluster.predictor import Predictor
-from jaxlrr._cluster.search import Winner, search
-from jaxlrr._cluster.sketch import Sketch, sketch_of, sketch_size, subsample
-from jaxlrr._cluster.threshold import automatic_threshold
-from jaxlrr._compile import jit_unoptimised
+from jaxlrr._cluster.extension import Nodes, Predictor, label_all
+from jaxlrr._cluster.graph import Cut, GraphOptions, Neighbourhood
+from jaxlrr._cluster.search import Count, Winner, count_clusters, search
+from jaxlrr._cluster.sketch import Choice, Given, Plan, Sketch, sketch_of, sketch_size, subsample
 from jaxlrr._fitted.embedding import Factors, unit_rows, weighted_axes
-from jaxlrr._fitted.features import GAUSSIAN, LINEAR
-from jaxlrr._fitted.model import model_of_solution
-from jaxlrr._fitted.preprocessing import Preprocessed, preprocess
+from jaxlrr._fitted.model import automatic_threshold, model_of_solution
+from jaxlrr._fitted.preprocessing import GAUSSIAN, LINEAR, Preprocessed, preprocess
 from jaxlrr._fitted.samples import Draw, draw, take
 from jaxlrr._linalg.basics import finite, lengths
 from jaxlrr._models import driver
 from jaxlrr._models.driver import Arguments
 from jaxlrr._solution import Solution, Status
-from jaxlrr._tracing import bucket, constant
+from jaxlrr._tracing import bucket, constant, jit_unoptimised
 from jaxlrr._types import Data, PerSample, Scalar
 
 # The embedding is cut to one of these widths, so that the work on it follows the rank of Z.

@@ -1,8 +1,14 @@
-"""A small stand-in for the data, on which a value of ``lam`` can be tried at little cost.
+"""A small sample of the data, on which a value of ``lam`` can be tried at little cost.
 
 It has at most 1,024 samples, in their 256 strongest directions, and one of a few shapes. So only
 `subsample` depends on the shape of the data, and the rest of the search is compiled once for many
 data sets. A problem about single entries, such as one with l1 errors, keeps all its features.
+
+The values of ``lam`` that are worth a try follow from the singular values of the data. With squared
+errors, ``min ||Z||_* + ||E||_F^2 / (2 t)`` has a closed form: ``Z`` keeps the singular directions
+with ``s_i^2 > t``. As in ridge regression, ``t`` is called the ridge. With l21 errors each sample
+has a ridge of its own, ``||E_j|| / lam``, but they are alike enough to serve as a guide. The
+``degree`` of an error norm is 2 if it is squared, and otherwise 1.
 """
 
 import functools
@@ -12,15 +18,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._cluster import lams
-from jaxlrr._cluster.ambiguity import DIRECTIONS, Principal, principal_of
-from jaxlrr._cluster.graph import GraphOptions, Neighbourhood, neighbourhood
-from jaxlrr._cluster.plan import Given, Plan
-from jaxlrr._cluster.threshold import automatic_threshold
-from jaxlrr._compile import jit, jit_unoptimised
+from jaxlrr._cluster.graph import NEIGHBOURS, GraphOptions, Neighbourhood, neighbourhood, width_for
 from jaxlrr._fitted.embedding import unit_rows, weigh_axes
-from jaxlrr._fitted.features import CENTRED, GAUSSIAN, LINEAR, fit_features, robust_mean
-from jaxlrr._fitted.preprocessing import fit_rescaling
+from jaxlrr._fitted.model import automatic_threshold
+from jaxlrr._fitted.preprocessing import (
+    CENTRED,
+    GAUSSIAN,
+    LINEAR,
+    fit_features,
+    fit_rescaling,
+    robust_mean,
+)
 from jaxlrr._fitted.samples import take
 from jaxlrr._linalg.basics import directions, divide, finite, lengths, norm, with_height
 from jaxlrr._linalg.decompositions import gram_eigh, qr
@@ -29,15 +37,59 @@ from jaxlrr._models import driver
 from jaxlrr._models.columnwise import compressed_lrr
 from jaxlrr._models.driver import Arguments
 from jaxlrr._models.lrr import lrr_model
-from jaxlrr._records import static, structure
+from jaxlrr._models.problem import Problem, Reduction
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.problem import Problem, Reduction
 from jaxlrr._solver.terms import ERROR_NORMS, ErrorNorm
-from jaxlrr._types import Scalar
+from jaxlrr._tracing import jit, jit_unoptimised
+from jaxlrr._types import PerSample, Scalar, static, structure
+
+
+class Plan(NamedTuple):
+    """The caller's options that are fixed in a program. ``None`` leaves a choice to the search."""
+
+    power: float
+    embedding: str
+    max_dense: int
+    flags_outliers: bool  # By their scores.
+    kinds: tuple[int, ...]  # Of features, to choose from.
+    neighbours: int | None  # 0 for the dense graph.
+    normalize: bool | None
+    eigenvectors: int | None
+    views: tuple[int, ...]  # Their heights, if the data is several views that were joined.
+
+    def graph_options(self, k: int = 1) -> GraphOptions:
+        """The options of the graphs for up to ``k`` clusters. To extend a cut, any will do."""
+        most = max(self.neighbours or 0, *NEIGHBOURS)
+        return GraphOptions(self.power, self.embedding, most, width_for(self.eigenvectors or k))
+
+
+class Given(NamedTuple):
+    """The arrays that `jaxlrr.cluster` takes beyond those of a solve."""
+
+    present: PerSample  # False for padding, and where nothing was observed.
+    flagged: PerSample  # As outliers, in advance.
+    threshold: Scalar | None  # None for the automatic one.
+    subspace_dim: Scalar  # 0 if it is not known.
+    seed: Scalar
+
+
+class Choice(NamedTuple):
+    """One way to cluster."""
+
+    lam: Array
+    kind: Array  # Of features.
+    normalize: Array
+    neighbours: Array
+    eigenvectors: Array
+
+
+# --- The sketch -----------------------------------------------------------------------------------
 
 # A candidate costs the square of the number of directions, and the weak ones are left as error.
 _MOST_DIRECTIONS = 256
+# To judge a cut, principal directions past these cost time, and hold mostly noise.
+_PRINCIPAL = 96
 # From the solver's start, this many steps settle the labels.
 _STEPS = 2
 # Once lam times its length reaches 1, an outlier is cheaper to represent than to leave as error.
@@ -56,6 +108,25 @@ class Subsample:
     noise: Scalar | None
     error: ErrorNorm = static()
     flags_outliers: bool = static()
+
+
+class Principal(NamedTuple):
+    """Unit samples in their first 96 principal directions, as ``diag(s) Vt``."""
+
+    s: Array
+    Vt: Array
+    room: Scalar  # How many of those directions the features and the samples could fill.
+    is_clean: Scalar  # Whether the data's noise is far below its signal.
+
+
+def principal_of(svd: SVD) -> Principal:
+    """The part of an SVD that `ambiguity` needs, which has one shape for many data sets."""
+    s, Vt = svd.s[:_PRINCIPAL], svd.Vt[:_PRINCIPAL]
+    room = jnp.minimum(jnp.minimum(jnp.any(svd.U, 1).sum(), jnp.any(Vt, 0).sum()), len(s))
+    # The data is clean if the variance falls tenfold from one direction to the next. The first is
+    # left out, as it is often the mean, and so are the last, which are often constant features.
+    falls = (s[1:-1] ** 2 > 10 * s[2:] ** 2) & (jnp.arange(2, len(s)) <= 3 * room // 4)
+    return Principal(s, Vt, room, falls.any())
 
 
 class Sketch(NamedTuple):
@@ -103,7 +174,7 @@ def subsample(
         F = features(F, present)
     # A caller's error has no known range of lam, so k is estimated with the default one.
     error = ERROR_NORMS["l21"] if whole.terms.error else whole.error
-    height = min(DIRECTIONS if len(F) <= DIRECTIONS else _MOST_DIRECTIONS, len(present))
+    height = min(_PRINCIPAL if len(F) <= _PRINCIPAL else _MOST_DIRECTIONS, len(present))
     if error.entrywise or whole.noise is not None:  # Such a problem cannot be rotated.
         height = len(F)
     if len(F) > height:
@@ -176,7 +247,7 @@ def trial(
     ``position`` runs from 0 at the first rank to 1 at the second, on a log scale of ``lam``.
     """
     sample, svd, error = sketch.subsample, sketch.svd, sketch.subsample.error
-    low, high = lams.search_range(svd, sketch.rest, error, ranks, sketch.ceiling)
+    low, high = search_range(svd, sketch.rest, error, ranks, sketch.ceiling)
     lam = high * (low / high) ** (1 - position.astype(low.dtype))
     if error.entrywise or sample.noise is not None:
         one = jnp.ones_like(lam)
@@ -198,6 +269,66 @@ def trial(
         scores = norm(E, 0) * sketch.score_factors
         inliers &= scores <= automatic_threshold(scores, sizes)
     rows = unit_rows(svd.Vt.T @ weigh_axes(Q, norm(Q.T @ W, 1) ** 2)) * inliers[:, None]
-    lam = lams.for_all_samples(lam, E, sample.share, error)
-    lam = lams.in_callers_units(lam, sketch.unit, error)
+    lam = lam_for_all_samples(lam, E, sample.share, error)
+    lam = lam_in_callers_units(lam, sketch.unit, error)
     return Trial(lam, inliers, neighbourhood(rows, sketch.kind != LINEAR, options))
+
+
+# --- The values of lam ----------------------------------------------------------------------------
+
+
+def lam_for_rank(svd: SVD, rest: Array, error: ErrorNorm, rank: Scalar | int) -> Scalar:
+    """The ``lam`` at which ``Z`` keeps about ``rank`` directions, or all that there are.
+
+    ``rest`` is what the SVD leaves out of the data. If all samples had the same ridge ``t``, then
+    ``Z`` would keep the directions with ``s_i^2 > t``, and row i of the multiplier ``Y`` would have
+    the length ``s_i / max(s_i^2, t)``. And ``lam`` is the size of the columns, or entries, of
+    ``Y``.
+    """
+    s = svd.s
+    ridge = s[jnp.minimum(rank, jnp.sum(s > 0) - 1)] ** 2
+    rows = jnp.append(divide(s, jnp.maximum(s**2, ridge)), divide(norm(rest), ridge))
+    count = jnp.any(svd.Vt, 0).sum() * (jnp.any(svd.U, 1).sum() if error.entrywise else 1)
+    lam = divide(0.5, ridge) if error.degree == 2 else norm(rows) / jnp.sqrt(count.astype(s.dtype))
+    return jnp.where(ridge > 0, lam, 1)
+
+
+def search_range(
+    svd: SVD, rest: PerSample, error: ErrorNorm, ranks: tuple[Scalar, Scalar], ceiling: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The values of ``lam`` for two ``ranks`` of ``Z``, as far as the data allows them."""
+    rank, is_whole = jnp.sum(svd.s > 0), ~jnp.any(rest)
+    # The weakest quarter is often nearly constant features, and would stretch the range in vain.
+    usable = jnp.where(is_whole, 3 * rank // 4, rank)
+    last = jnp.minimum(ranks[1], usable)
+    low, high, where_z_is_zero = (
+        lam_for_rank(svd, rest, error, x) for x in (jnp.minimum(ranks[0], last // 2), last, 0)
+    )
+    # If the first directions are equally strong, low is there too, so keep well above it.
+    low = jnp.maximum(low, 1.5 * where_z_is_zero)
+    # If the directions run out, go on to errors a third as long, which clean data needs.
+    high *= jnp.where(last == usable, 3**error.degree, 1)
+    if error.degree == 1:  # But noise fills most directions, and must be left some E.
+        is_noisy = 4 * rank > 3 * jnp.minimum(jnp.any(svd.U, 1).sum(), jnp.any(svd.Vt, 0).sum())
+        where_e_is_zero = norm(divide(svd.Vt, svd.s[:, None]), 0).max()
+        high = jnp.where(is_whole & is_noisy, jnp.minimum(high, 0.99 * where_e_is_zero), high)
+    high = jnp.minimum(jnp.maximum(high, 2 * low), ceiling if error.degree == 1 else jnp.inf)
+    return jnp.minimum(low, high / 2), high
+
+
+def lam_for_all_samples(lam: Scalar, E: Array, share: Scalar, error: ErrorNorm) -> Scalar:
+    """The ``lam`` that keeps as many directions as this one kept on a ``share`` of the samples.
+
+    A direction is kept for the energy in it, which grows with the number of samples, so ``lam``
+    must fall as 1 / n. But a part of that energy is only one sample's own noise, and does not grow.
+    That part is about the inner product of a sample's error ``E`` with its multiplier.
+    """
+    lengths = norm(E, 0)
+    mean = divide(jnp.sum(lengths**error.degree), jnp.sum(lengths > 0, dtype=E.dtype))
+    own = 0 if error.entrywise else jnp.minimum(error.degree * lam * mean, 1)
+    return lam * share / (1 - own * (1 - share))
+
+
+def lam_in_callers_units(lam: Scalar, unit: Scalar, error: ErrorNorm) -> Scalar:
+    """``lam`` for data ``unit`` times as large. One factor at a time: its square could overflow."""
+    return lam / unit / unit ** (error.degree - 1)

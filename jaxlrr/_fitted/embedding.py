@@ -8,9 +8,8 @@ from jax import Array, lax
 
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import divide, finite, lengths, norm, peak, power_of_two
-from jaxlrr._linalg.decompositions import eigh
+from jaxlrr._linalg.decompositions import eigh, gram
 from jaxlrr._linalg.matrix_functions import refined_decomposition, spectral
-from jaxlrr._linalg.products import gram
 from jaxlrr._models import restricted
 from jaxlrr._models.driver import Route, choose_route
 from jaxlrr._solution import RobustSolution

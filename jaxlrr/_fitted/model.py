@@ -13,8 +13,8 @@ from typing import Annotated, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._boundary import checks, padded
-from jaxlrr._compile import jit, jit_unoptimised
+from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import padded
 from jaxlrr._fitted.preprocessing import Preprocessing
 from jaxlrr._linalg.basics import (
     divide,
@@ -26,15 +26,14 @@ from jaxlrr._linalg.basics import (
     unit,
     with_height,
 )
-from jaxlrr._linalg.gram_svd import Axes
-from jaxlrr._linalg.svd import plain_svd
-from jaxlrr._models.units import times_power
-from jaxlrr._records import record
+from jaxlrr._linalg.svd import Axes, plain_svd
+from jaxlrr._models import variational
+from jaxlrr._models.problem import times_power
 from jaxlrr._solution import AffineSolution, DenseSolution, Result, Solution
-from jaxlrr._solver import variational
 from jaxlrr._solver.ridges import Structure, smooth_ridges
 from jaxlrr._solver.terms import ErrorNorm
-from jaxlrr._types import DataLike, Scalar
+from jaxlrr._tracing import jit, jit_unoptimised
+from jaxlrr._types import DataLike, Scalar, record
 
 NewSamples = Annotated[Array, "_ q"]
 
@@ -168,3 +167,34 @@ class _Split(NamedTuple):
 def _split(X: NewSamples, model: Any) -> _Split:
     E = jnp.where(jnp.isfinite(X).all(0), model._errors(X), jnp.nan)
     return _Split(X - E, E)
+
+
+# --- A threshold on the outlier scores ------------------------------------------------------------
+
+# An outlier lies this many robust standard deviations above the inliers' median, where 1 in 30,000
+# normal scores would...
+_DEVIATIONS = 4.0
+# ...and its error is at least this fraction of a typical length, so rounding is never flagged.
+_LEAST_ERROR = 0.05
+
+
+def automatic_threshold(errors: Array, sizes: Array, averaged: bool = False) -> Array:
+    """A fence above the bulk of ``errors``, for samples of lengths ``sizes``.
+
+    It is drawn from the lower half of the inliers' errors, which outliers do not reach, and
+    redrawn as outliers leave. More than half of the samples must be inliers. Errors ``averaged``
+    over ``lam`` are skewed, so it is their square roots that are taken to be normal.
+    """
+    count, power = jnp.sum(sizes > 0), 0.5 if averaged else 1
+    errors, sizes = (jnp.sort(jnp.where(sizes > 0, x, jnp.inf)) for x in (errors**power, sizes))
+    least = (_LEAST_ERROR * sizes[count // 2]) ** power
+
+    def redraw(_: int, fence: Array) -> Array:
+        inliers = jnp.sum(errors < fence)
+        lower, median = errors[inliers * 4 // 25], errors[inliers // 2]  # One deviation apart.
+        if averaged:  # Those of a few samples can tie.
+            lower -= median / jnp.maximum(inliers, 1)
+        return jnp.maximum(median + _DEVIATIONS * (median - lower), least)
+
+    fence = lax.fori_loop(0, 8, redraw, errors[count // 2] * 2)
+    return jnp.where(count > 0, fence ** (1 / power), 0)  # Beside zeros, anything is an outlier.

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._compile import jit_unoptimised
 from jaxlrr._fitted.preprocessing import quantiles
 from jaxlrr._fitted.samples import draw, take
 from jaxlrr._linalg.basics import directions, divide, finite, lengths
 from jaxlrr._solution import Solution, ViewsSolution
+from jaxlrr._tracing import jit_unoptimised
 from jaxlrr._types import Data, PerSample, Scalar
 
 # Two views agree by chance up to this many standard deviations...

@@ -22,12 +22,10 @@ from jax.tree_util import Partial
 from jaxlrr._linalg.basics import divide, eps, finite, norm, pseudorandom_like
 from jaxlrr._linalg.decompositions import conjugate_gradients
 from jaxlrr._models.preconditioner import Preconditioner, Sides, inverse_of, sides_of
-from jaxlrr._records import static, structure
 from jaxlrr._solution import Status
 from jaxlrr._solver.admm import difference, lengths_of, scale_blocks
-from jaxlrr._solver.anderson import inner
-from jaxlrr._solver.certificate import lower_bound, objective_at
 from jaxlrr._solver.custom import Custom
+from jaxlrr._solver.loop import inner
 from jaxlrr._solver.model import (
     Candidate,
     Certificate,
@@ -37,10 +35,12 @@ from jaxlrr._solver.model import (
     Iterate,
     Model,
     Start,
+    lower_bound,
+    objective_at,
 )
 from jaxlrr._solver.terms import Norm, Nuclear, Term
 from jaxlrr._tracing import link_arrays, varying_alike
-from jaxlrr._types import Blocks, Scalar
+from jaxlrr._types import Blocks, Scalar, static, structure
 
 # A step cuts the residual of its linear system by this factor. The next one starts from there.
 _REDUCTION = 0.01
@@ -95,7 +95,7 @@ def objective_model(problem: Objective) -> Model:
 
 
 def _is_norm(term: Term) -> bool:
-    """Whether the term's conjugate is zero on a ball around zero, so that its multiplier can move."""
+    """Whether the term allows any multiplier that is short enough, and charges nothing for it."""
     return isinstance(term, Nuclear) or (isinstance(term, Norm) and term.g.degree == 1)
 
 

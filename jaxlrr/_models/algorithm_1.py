@@ -13,12 +13,11 @@ from jax import Array
 from jaxlrr._linalg.basics import divide, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
 from jaxlrr._models.lrr import latent_model, latent_solution
+from jaxlrr._models.problem import Point, Problem
 from jaxlrr._models.projection import Projection
 from jaxlrr._solution import LatentSolution, Report, Solution
-from jaxlrr._solver.certificate import lower_bound, objective_at, relative_gap
 from jaxlrr._solver.loop import Run, Stop, repeat, status_of
-from jaxlrr._solver.model import Dual, Model
-from jaxlrr._solver.problem import Point, Problem
+from jaxlrr._solver.model import Dual, Model, lower_bound, objective_at, relative_gap
 from jaxlrr._solver.terms import Norm, Nuclear
 from jaxlrr._types import Blocks, Data, Scalar
 

@@ -19,8 +19,8 @@ from jax import Array, lax
 from jaxlrr._linalg.basics import divide, finite, is_rounding, norm, split
 from jaxlrr._linalg.svd import SVD
 from jaxlrr._models.data_constraint import DataConstraint
+from jaxlrr._models.problem import Point, Problem, Reduction
 from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Model, Start
-from jaxlrr._solver.problem import Point, Problem, Reduction
 from jaxlrr._solver.ridges import at_least_tiny, diagonal_optimum, newton
 from jaxlrr._solver.terms import ErrorNorm, Norm, Nuclear
 from jaxlrr._types import Blocks, Data, PerSample, Scalar

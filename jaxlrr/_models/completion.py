@@ -17,10 +17,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, eps, finite, norm, peak, pseudorandom, split
 from jaxlrr._linalg.decompositions import cholesky, conjugate_gradients, eigh, lower_inverse, qr
-from jaxlrr._tracing import precise, varying_alike
+from jaxlrr._tracing import jit, precise, varying_alike
 from jaxlrr._types import Data, Scalar
 
 # Directions past these would cost time, and fit mostly the gaps.

@@ -13,9 +13,9 @@ from jax import Array
 from jaxlrr._linalg.basics import eps, finite, norm
 from jaxlrr._linalg.svd import SVD
 from jaxlrr._models.data_constraint import DataConstraint
+from jaxlrr._models.problem import Point
 from jaxlrr._solver.custom import Custom
 from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Start
-from jaxlrr._solver.problem import Point
 from jaxlrr._solver.terms import Term
 from jaxlrr._types import Blocks, Data, Dictionary, Representation, Scalar
 

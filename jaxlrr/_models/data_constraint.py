@@ -18,9 +18,8 @@ from jax import lax
 
 from jaxlrr._linalg.basics import eps, finite, norm, orthogonality_error
 from jaxlrr._linalg.svd import SVD
-from jaxlrr._solver.certificate import cost_of_errors
-from jaxlrr._solver.model import Constraint, Iterate
-from jaxlrr._solver.problem import Point, Problem
+from jaxlrr._models.problem import Point, Problem
+from jaxlrr._solver.model import Constraint, Iterate, cost_of_errors
 from jaxlrr._tracing import precise
 from jaxlrr._types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
 

@@ -10,20 +10,30 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import divide, finite, norm
-from jaxlrr._models import passes, restricted, units
-from jaxlrr._models.affine import Row, with_row
+from jaxlrr._models import restricted
 from jaxlrr._models.completion import complete
 from jaxlrr._models.lrr import lrr
-from jaxlrr._records import static, structure
+from jaxlrr._models.problem import (
+    Factorisation,
+    Point,
+    Problem,
+    Reduction,
+    Row,
+    factorise,
+    reduce,
+    restore_units,
+    start_from,
+    times_power,
+    with_row,
+)
+from jaxlrr._models.variational import in_passes
 from jaxlrr._solution import Solution
 from jaxlrr._solver.custom import Customs
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.problem import Factorisation, Point, Problem, Reduction, factorise, reduce
 from jaxlrr._solver.terms import ERROR_NORMS, ErrorNorm, Norm
-from jaxlrr._tracing import is_traced, lanes_in_turn, no_derivative, only_if, varying_alike
-from jaxlrr._types import Data, Dictionary, Scalar
+from jaxlrr._tracing import is_traced, jit, lanes_in_turn, no_derivative, only_if, varying_alike
+from jaxlrr._types import Data, Dictionary, Scalar, static, structure
 
 # On fewer samples than these, in all and for each feature, the two decompositions of a pass cost
 # more than the passes save.
@@ -117,7 +127,7 @@ def _whole(arguments: Arguments, factors: Factorisation | None = None) -> Soluti
 @lanes_in_turn
 def _passes_first(arguments: Arguments) -> Solution:
     """The passes, and then the ADMM from there if they stall or round too much."""
-    sol, is_unfinished = passes.in_passes(arguments.X, arguments.lam, arguments.stop)
+    sol, is_unfinished = in_passes(arguments.X, arguments.lam, arguments.stop)
     return only_if(is_unfinished, partial(_finished, arguments), sol)
 
 
@@ -125,7 +135,7 @@ def _passes_first(arguments: Arguments) -> Solution:
 def _passes_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     """The derivative is the ADMM's, which the passes start at its fixed point."""
     (given,) = lax.stop_gradient(primals)
-    sol, _ = lanes_in_turn(passes.in_passes)(given.X, given.lam, given.stop)
+    sol, _ = lanes_in_turn(in_passes)(given.X, given.lam, given.stop)
     return jax.jvp(lambda arguments: _finished(arguments, sol), primals, tangents)
 
 
@@ -185,13 +195,13 @@ def without_gaps(arguments: Arguments) -> Arguments:
 @jit
 def _at_one_lam(arguments: Arguments, factors: Factorisation) -> Solution:
     data = reduce(arguments.X, arguments.A, factors)
-    return _run(arguments, data, arguments.lam, units.start_from(arguments.init, data))[0]
+    return _run(arguments, data, arguments.lam, start_from(arguments.init, data))[0]
 
 
 @jit
 def _along_path(arguments: Arguments, factors: Factorisation) -> Solution:
     data, lams = reduce(arguments.X, arguments.A, factors), arguments.lam
-    start = units.start_from(arguments.init, data)
+    start = start_from(arguments.init, data)
     # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
     if arguments.solver.no_derivative or arguments.terms.penalties:
         return lax.map(lambda lam: _run(arguments, data, lam, start)[0], lams)
@@ -219,7 +229,7 @@ def _run(
     run = no_derivative(solver.run, solver.no_derivative) if solver.no_derivative else solver.run
     sol = run(problem, start, arguments.stop.only_if(valid))
     point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
-    return units.restore_units(sol, problem, solver.degree, valid), point
+    return restore_units(sol, problem, solver.degree, valid), point
 
 
 def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Problem, Scalar]:
@@ -231,7 +241,7 @@ def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Prob
     for term in arguments.terms.each:
         valid &= term.fault == 0
     degree = arguments.error.degree - arguments.solver.degree
-    lam = units.times_power(lam, data.data_unit, degree) / data.Z_unit
+    lam = times_power(lam, data.data_unit, degree) / data.Z_unit
     data = data.at_numerical_rank(_cut_is_free(arguments, data, lam))
     terms = arguments.terms.in_units(data.Z_unit, data.data_unit)
     centre = None if arguments.affine is None else arguments.affine.centre

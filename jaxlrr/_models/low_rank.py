@@ -12,14 +12,13 @@ from jaxlrr._linalg.basics import divide, eps, norm
 from jaxlrr._linalg.matrix_functions import exact_decomposition, spectral
 from jaxlrr._linalg.svd import SVD
 from jaxlrr._models import algorithm_1
-from jaxlrr._models.closed_forms import pseudoinverse
 from jaxlrr._models.data_constraint import DataConstraint
-from jaxlrr._models.lrr import accurate
+from jaxlrr._models.lrr import accurate, pseudoinverse
+from jaxlrr._models.problem import Point, Problem, factorise, reduce
 from jaxlrr._solution import Report, RobustSolution, Solution, Status
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Run, Stop, repeat, status_of
 from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Model, Start
-from jaxlrr._solver.problem import Point, Problem, factorise, reduce
 from jaxlrr._solver.terms import Norm, Nuclear, TensorNuclear
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 

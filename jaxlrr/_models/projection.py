@@ -14,8 +14,8 @@ from jaxlrr._linalg.basics import divide, eps, norm, split
 from jaxlrr._linalg.decompositions import polar
 from jaxlrr._linalg.svd import SVD
 from jaxlrr._models.data_constraint import DataConstraint
+from jaxlrr._models.problem import Point, Problem
 from jaxlrr._solver.model import RELAXATION, Candidate, Dual, FirstStep, Iterate, Start
-from jaxlrr._solver.problem import Point, Problem
 from jaxlrr._solver.terms import Ball, Norm
 from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 

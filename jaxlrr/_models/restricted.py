@@ -14,7 +14,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import (
     divide,
     eps,
@@ -27,15 +26,14 @@ from jaxlrr._linalg.basics import (
     peak,
     pseudorandom,
 )
-from jaxlrr._linalg.decompositions import cholesky, eigh, qr
-from jaxlrr._linalg.products import gram
+from jaxlrr._linalg.decompositions import cholesky, eigh, gram, qr
 from jaxlrr._models.columnwise import MU, compressed_lrr
 from jaxlrr._solution import Solution
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.model import Start
 from jaxlrr._solver.terms import ERROR_NORMS
-from jaxlrr._tracing import only_if, varying_alike, while_loop
+from jaxlrr._tracing import jit, only_if, varying_alike, while_loop
 from jaxlrr._types import Data, Dictionary, PerSample, Scalar
 
 # The search carries this many directions for each one that it keeps, or it would converge slowly.

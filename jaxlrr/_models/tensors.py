@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlrr._compile import jit
 from jaxlrr._linalg.basics import finite, norm
 from jaxlrr._linalg.tensors import (
     fold,
@@ -25,11 +24,12 @@ from jaxlrr._models.affine_maps import Objective, analyse, objective_model
 from jaxlrr._models.driver import Arguments, Solver
 from jaxlrr._models.low_rank import rpca_model
 from jaxlrr._models.preconditioner import Sides
+from jaxlrr._models.problem import Problem
 from jaxlrr._solution import Solution, TensorRepresentation, TensorSolution
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop
-from jaxlrr._solver.problem import Problem
 from jaxlrr._solver.terms import Norm, TensorNuclear
+from jaxlrr._tracing import jit
 from jaxlrr._types import Blocks
 
 

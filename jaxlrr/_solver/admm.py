@@ -19,10 +19,27 @@ from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps, norm, root
 from jaxlrr._solution import Report, Status
-from jaxlrr._solver import anderson
-from jaxlrr._solver.certificate import certified_solution, certify
-from jaxlrr._solver.loop import Run, Stop, repeat, status_of
-from jaxlrr._solver.model import RELAXATION, Certificate, FirstStep, Iterate, Model, Start
+from jaxlrr._solver.loop import (
+    History,
+    Run,
+    Stop,
+    accelerate,
+    repeat,
+    restart_if,
+    squared_norm,
+    start_history,
+    status_of,
+)
+from jaxlrr._solver.model import (
+    RELAXATION,
+    Certificate,
+    FirstStep,
+    Iterate,
+    Model,
+    Start,
+    certified_solution,
+    certify,
+)
 from jaxlrr._tracing import varying_alike
 from jaxlrr._types import Blocks, Scalar
 
@@ -75,7 +92,7 @@ class State(NamedTuple):
     """All that one step hands to the next."""
 
     iterate: Iterate  # The last step's T, first and second.
-    history: anderson.History  # With the next step's T.
+    history: History  # With the next step's T.
     mu: Array  # For the next step.
     mu_range: Array  # Its least and its greatest value.
     steps: Scalar
@@ -106,7 +123,7 @@ class Admm(NamedTuple):
         ends = (1 / _MU_RANGE, _MU_RANGE) if self.model.is_convex else (1 / 4, 1 / eps(mu))
         return State(
             iterate=_blank(self.model, start),
-            history=anderson.begin(start.T, start.memory),
+            history=start_history(start.T, start.memory),
             mu=mu,
             mu_range=jnp.stack([mu * end for end in ends]),
             steps=jnp.int32(0),
@@ -127,7 +144,7 @@ class Admm(NamedTuple):
         if moved is not T:  # The acceleration takes the inner steps as a part of this one.
             inner = scale_blocks(difference(moved, T), jnp.sqrt(mu) / RELAXATION)
             change = jax.tree.map(jnp.add, change, inner)
-        history, size = anderson.record(state.history, relaxed_update(iterate), change)
+        history, size = accelerate(state.history, relaxed_update(iterate), change)
         state = state._replace(iterate=iterate, history=history, steps=state.steps + 1)
 
         if not model.is_convex:
@@ -183,7 +200,7 @@ class Admm(NamedTuple):
         pays = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
         pays &= ~(state.certificate.gap <= jnp.minimum(4 * self.stop.tol, _NEAR_THE_END))
         T = difference(iterate.second, scale_blocks(multipliers, 1 / mu))
-        history = anderson.restart_if(pays, state.history, T)
+        history = restart_if(pays, state.history, T)
         mu = jnp.where(pays, mu, iterate.mu)
         return state._replace(history=history, mu=mu, checkpoint=Checkpoint(*kept, state.steps))
 
@@ -246,7 +263,7 @@ def _steps_in_last_vectors(model: Model, T: Blocks, mu: Array, last: Iterate) ->
 
     def inner_step(T: Blocks, warm_start: Any, last_size: Scalar) -> tuple:
         iterate = both_steps(model, T, mu, warm_start, last.vectors)
-        size = anderson.squared_norm(residual(iterate))
+        size = squared_norm(residual(iterate))
         T = jax.tree.map(partial(jnp.where, size < last_size), relaxed_update(iterate), T)
         return T, iterate.first.warm_start, jnp.where(size < last_size, size, 0)
 
@@ -254,7 +271,7 @@ def _steps_in_last_vectors(model: Model, T: Blocks, mu: Array, last: Iterate) ->
         _T, _warm_start, last_size = state
         return lax.cond(last_size > 0, inner_step, lambda *state: state, *state)
 
-    state = varying_alike((T, last.first.warm_start, anderson.squared_norm(residual(last))))
+    state = varying_alike((T, last.first.warm_start, squared_norm(residual(last))))
     return lax.fori_loop(0, model.reusing_steps, unless_stopped, state)[0]
 
 

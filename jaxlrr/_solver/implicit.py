@@ -18,9 +18,16 @@ from jax import Array, lax
 
 from jaxlrr._linalg.basics import divide, eps
 from jaxlrr._solution import Report, Solution, Status
-from jaxlrr._solver import admm, anderson
-from jaxlrr._solver.anderson import squared_norm
-from jaxlrr._solver.loop import Stop, repeat, status_of
+from jaxlrr._solver import admm
+from jaxlrr._solver.loop import (
+    History,
+    Stop,
+    accelerate,
+    repeat,
+    squared_norm,
+    start_history,
+    status_of,
+)
 from jaxlrr._solver.model import RELAXATION, Iterate, Model
 from jaxlrr._tracing import first_order, lanes_in_turn, link_arrays, nan_unless, precise
 from jaxlrr._types import Blocks, Scalar
@@ -183,7 +190,7 @@ class _Linear(NamedTuple):
 
     x: Blocks
     residual: Blocks
-    history: anderson.History  # With the next x.
+    history: History  # With the next x.
 
 
 @precise
@@ -203,7 +210,7 @@ def _solve_linear(
         x = state.history.iterate
         residual = admm.difference(b, matvec(x))
         update = jax.tree.map(lambda x, r: x + RELAXATION * r, x, residual)
-        history, error = anderson.record(state.history, update, residual)
+        history, error = accelerate(state.history, update, residual)
         return _Linear(x, residual, history), divide(error, jnp.sqrt(size))
 
     def measure(state: _Linear, error: Array) -> tuple[_Linear, Array]:
@@ -212,7 +219,7 @@ def _solve_linear(
             error = jnp.minimum(error, image / jnp.maximum(error, eps(size) ** 0.25))
         return state, error
 
-    start = _Linear(b, b, anderson.begin(b, memory=5))
+    start = _Linear(b, b, start_history(b, memory=5))
     stop = Stop(jnp.maximum(stop.tol, eps(size) ** 0.625), stop.max_iter)
     iterate = partial(repeat, step, stop=stop, measure=measure)
     is_tiny = sum(block.size for block in b) < _TINY

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._linalg import graded, matrix_functions
+from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import divide, norm, spectral_excess, wide
 from jaxlrr._linalg.decompositions import gram_eigh
+from jaxlrr._linalg.matrix_functions import accurate_threshold
 from jaxlrr._linalg.tensors import fold, fourier_slices, from_fourier_slices, unfold
-from jaxlrr._records import static, structure
-from jaxlrr._types import Data, Scalar
+from jaxlrr._types import Data, Scalar, static, structure
 
 T = TypeVar("T")
 
@@ -163,7 +163,7 @@ class Nuclear(Term):
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, Array]:
         def threshold(M: Array, vectors: Array | None) -> tuple[Array, Array]:
             if self.decomposition == "graded":
-                return graded.threshold(M, t * self.weight, vectors)
+                return accurate_threshold(M, t * self.weight, vectors)
             is_exact = self.decomposition == "exact"
             decompose = matrix_functions.exact_decomposition if is_exact else gram_eigh
             return matrix_functions.threshold(M, t * self.weight, decompose)

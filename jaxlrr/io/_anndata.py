@@ -3,10 +3,10 @@
 import warnings
 from typing import IO, Any
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import CELL_BYTES, Budget, FileError
 from jaxlrr.io._columns import Column, Kind, Table
 from jaxlrr.io._contents import InRows
+from jaxlrr.io._extras import require
 
 
 def is_anndata(stream: IO[bytes]) -> bool:

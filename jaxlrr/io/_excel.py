@@ -4,11 +4,11 @@ import warnings
 import zipfile
 from typing import IO, Any
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import CELL_BYTES, Budget, FileError
 from jaxlrr.io._cells import UNSAVED_FORMULA, is_list, is_numeric
 from jaxlrr.io._columns import Row
 from jaxlrr.io._contents import Note
+from jaxlrr.io._extras import require
 from jaxlrr.io._text import Grid
 
 

@@ -4,9 +4,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget, FileError
 from jaxlrr.io._contents import Unread, Variables, cell, unless_too_large
+from jaxlrr.io._extras import require
 from jaxlrr.io._on_disk import OnDisk, stays_on_disk
 
 _MAX_DEPTH = 8

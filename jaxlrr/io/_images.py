@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget, FileError
 from jaxlrr.io._contents import InRows, Note
+from jaxlrr.io._extras import require
 
 # Pillow knows more, and starts other programs for some of them. PPM covers PGM.
 _FORMATS = "PNG", "JPEG", "PPM", "BMP", "GIF", "TIFF", "WEBP"

@@ -8,9 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget, FileError
 from jaxlrr.io._contents import Note, Unread, Variables, cell, unless_too_large
+from jaxlrr.io._extras import require
 
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
 _NUMERIC_CLASSES = range(5, 16)

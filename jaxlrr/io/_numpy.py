@@ -6,9 +6,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import Unread, Variables, unless_too_large
+from jaxlrr.io._extras import require
 from jaxlrr.io._on_disk import OnDisk, stays_on_disk
 
 

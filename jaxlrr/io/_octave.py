@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import Unread, Variables, cell
+from jaxlrr.io._extras import require
 
 #: How a variable begins.
 SIGNATURE = re.compile(rb"^[#%] name: .*\n[#%] type: ", re.MULTILINE)

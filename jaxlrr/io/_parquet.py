@@ -3,9 +3,9 @@
 import re
 from typing import IO
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import CELL_BYTES, Budget, FileError
 from jaxlrr.io._columns import Column, Kind, Table
+from jaxlrr.io._extras import require
 
 _NUMBER = r"(u?int\d|halffloat|float|double|decimal|null)"
 #: The kind of a column, by the first pattern that begins the name of its Arrow type.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._extras import require
 from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import InRows, Unread
+from jaxlrr.io._extras import require
 
 MATRIX_MARKET = b"%%matrixmarket"
 # A sample with several labels has commas between them, and one with none begins with a space.

@@ -1,6 +1,6 @@
 """LRR as scikit-learn estimators, with samples in rows. Needs the ``sklearn`` extra."""
 
-from jaxlrr._extras import require
+from jaxlrr.io._extras import require
 
 require("sklearn", "sklearn")
 

@@ -14,11 +14,11 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxlrr._api.clustering import cluster
-from jaxlrr._api.in_blocks import LARGE, cluster_in_blocks, predict_in_blocks
+from jaxlrr._api.fitting import LARGE, cluster_in_blocks, predict_in_blocks
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.containers import as_array
-from jaxlrr._boundary.progress import Progress, reporter
+from jaxlrr._boundary.checks import as_array
 from jaxlrr._boundary.sources import Source
+from jaxlrr._boundary.stages import Progress, reporter
 from jaxlrr._boundary.views import are_views
 from jaxlrr._fitted.model import FittedModel
 from jaxlrr._models.driver import Route, choose_route

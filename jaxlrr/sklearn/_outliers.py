@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxlrr._api.outliers import fit_detector
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.containers import as_array
+from jaxlrr._boundary.checks import as_array
 from jaxlrr.sklearn._shared import key_for, unchanged_if_it_fails
 
 

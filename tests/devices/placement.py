@@ -9,7 +9,7 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxlrr
-from jaxlrr._boundary import padding
+from jaxlrr._boundary import dispatch
 from jaxlrr._models import restricted
 
 if __name__ == "__main__":
@@ -78,8 +78,8 @@ def gradients_and_clusters_inside_shard_map():
 def input_on_the_second_device():
     device = jax.devices()[1]
     data = jax.device_put(X, device)
-    on_host = padding._resize_on_host
-    padding._resize_on_host = lambda array, shape: (
+    on_host = dispatch._resize_on_host
+    dispatch._resize_on_host = lambda array, shape: (
         on_host(array, shape=shape) if isinstance(array, np.ndarray) else None  # It would break.
     )
     result = jaxlrr.cluster(data, 2, 0.2)

@@ -53,8 +53,8 @@ def test_a_tol_below_rounding_ends_promptly_with_the_true_gap():
 
 
 def test_new_args_and_weights_do_not_compile_again_and_are_never_stale(monkeypatch):
-    traces, analysed = [], minimizing.analysed
-    monkeypatch.setattr(minimizing, "analysed", lambda x: traces.append(1) or analysed(x))
+    traces, analyse = [], minimizing.analyse
+    monkeypatch.setattr(minimizing, "analyse", lambda x: traces.append(1) or analyse(x))
     found = []
     for data, lam in (X[:5], 0.5), (2 * X[:5], 0.25), (X[:5], 0.6):
         found.append(minimize(lambda Z, c: lrr(Z, c * data, lam), ZERO, (1.0,)).objective)  # noqa: B023

@@ -156,7 +156,7 @@ def test_other_bad_input_names_its_cause():
     X = np.ones((3, 4, 2))
     with pytest.raises(ValueError, match=r"dictionary must be 3 x m x 2.*\(2, 4, 3\)"):
         models.tensor_lrr(X, dictionary=np.ones((2, 4, 3)))
-    with pytest.raises(ValueError, match=r"mask must have the shape \(3, 4, 2\)"):
+    with pytest.raises(ValueError, match=r"mask must have the shape of X, \(3, 4, 2\)"):
         models.tensor_rpca(X, mask=np.ones((3, 4), bool))
     with pytest.raises(ValueError, match="pass mask="):
         models.tensor_rpca(X * np.nan)

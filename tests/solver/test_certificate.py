@@ -8,7 +8,7 @@ from sklearn.datasets import load_breast_cancer
 import jaxlrr
 from experiments.benchmarks import gradients, soak
 from jaxlrr import Status, models
-from jaxlrr._linalg.products import exact_product
+from jaxlrr._linalg.decompositions import exact_product
 from jaxlrr._linalg.svd import skinny_svd
 from jaxlrr._tracing import precise
 from tests.oracles import close, subspaces

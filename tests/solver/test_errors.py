@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxlrr
-from experiments.benchmarks import errors, soak
+from experiments import errors
+from experiments.benchmarks import soak
 from jaxlrr import Penalty, Status
 from jaxlrr.penalties import groups, huber, schatten, sparse
 from tests.oracles import check_jacobian, close, cvx_minimum, cvx_penalty, subspaces

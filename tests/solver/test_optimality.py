@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxlrr
-from experiments.benchmarks.numpy_rivals import algorithm_1
+from experiments.rivals import algorithm_1
 from jaxlrr import models
 from tests.oracles import ERRORS, close, cvx_lrr, lrr_objective, nuclear, penalty, subspaces
 

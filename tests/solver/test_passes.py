@@ -10,9 +10,9 @@ from experiments.benchmarks import soak
 from jaxlrr import Status
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import gram_excess
-from jaxlrr._linalg.products import gram
-from jaxlrr._models.passes import InMemory, in_passes
-from jaxlrr._solver import variational
+from jaxlrr._linalg.decompositions import gram
+from jaxlrr._models import variational
+from jaxlrr._models.variational import InMemory, in_passes
 from jaxlrr._solver.loop import Stop
 from jaxlrr._tracing import precise
 from tests.oracles import close, cvx_lrr, subspaces
@@ -56,7 +56,7 @@ def test_passes_on_the_strong_axes_leave_few_for_all_of_them(rank, lam, has_room
         stop = Stop(jnp.array(1e-4), jnp.int32(24))
 
         def solve(X):
-            axes, Q = variational.start(InMemory(X, 1.0), jnp.array(lam), stop)
+            axes, Q = variational.starting_point(InMemory(X, 1.0), jnp.array(lam), stop)
             return variational.minimise(InMemory(X, 1.0), axes, jnp.array(lam), Q, stop)
 
         return jax.jit(precise(solve))(data).report

@@ -11,31 +11,34 @@ and one pass over the data gives them all. The steps are projected gradient step
 where ``D`` evens out the curvature. docs/method.md derives each line.
 """
 
+import dataclasses
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._compile import jit, jit_unoptimised
-from jaxlrr._linalg import gram_svd
+from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import (
     compress,
     divide,
     eps,
     finite,
     gram_excess,
+    is_rounding,
     norm,
     orthogonality_error,
+    unit,
 )
-from jaxlrr._linalg.decompositions import eigh
-from jaxlrr._linalg.gram_svd import Axes
-from jaxlrr._linalg.products import gram
-from jaxlrr._solution import Report, Status
-from jaxlrr._solver import anderson
-from jaxlrr._solver.certificate import cost_of_errors, reducible, relative_gap, unless_imprecise
-from jaxlrr._solver.loop import Stop, status_of
+from jaxlrr._linalg.decompositions import eigh, gram
+from jaxlrr._linalg.svd import Axes, guess_axes, refine_axes, rotated_gram
+from jaxlrr._models.problem import in_units
+from jaxlrr._solution import Report, Solution, Status
+from jaxlrr._solver.loop import History, Stop, accelerate, restart_if, start_history, status_of
+from jaxlrr._solver.model import cost_of_errors, reducible, relative_gap, unless_imprecise
 from jaxlrr._solver.ridges import Structure, at_least_tiny, diagonal_optimum, newton, ridges
+from jaxlrr._tracing import jit, jit_unoptimised, while_loop
 from jaxlrr._types import Data, PerSample, Scalar
 
 T = TypeVar("T")
@@ -88,7 +91,7 @@ class State(NamedTuple):
     """All that one pass hands to the next."""
 
     D: Array  # Its diagonal. Along Q[a, b], the curvature of phi is about D[a]^2 D[b]^2.
-    history: anderson.History  # With the next Q.
+    history: History  # With the next Q.
     structure: Structure  # M at the last pass, in the coordinates of U, which gave the rest.
     excess: Scalar  # The factor by which Y must shrink to be feasible.
     report: Report
@@ -98,14 +101,14 @@ class State(NamedTuple):
     lower: Scalar  # The lower bound that gave the gap.
 
 
-def start(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, Array]:
+def starting_point(columns: Columns, lam: Scalar, stop: Stop) -> tuple[Axes, Array]:
     """The data's axes, and a ``Q`` to start from."""
 
     def refine(state: tuple[Axes, int]) -> tuple[Axes, int]:
         U, count = state[0].U, state[1]
-        return gram_svd.refine_axes(U, columns.total(gram_svd.rotated_gram, U)), count + 1
+        return refine_axes(U, columns.total(rotated_gram, U)), count + 1
 
-    guess = gram_svd.guess_axes(columns.estimate(_plain_gram))
+    guess = guess_axes(columns.estimate(_plain_gram))
     axes, _ = columns.repeat(lambda x: x[0].is_rough & (x[1] < _GRAM_PASSES), refine, (guess, 0))
     Q = columns.estimate(_diagonal_guess, axes, lam)
     if len(Q) >= _MANY:
@@ -212,14 +215,14 @@ def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sum
     D = jnp.maximum(curvatures, 16 * eps(G) ** 0.5) ** 0.25
     scales, gradient = D[:, None] * D, (jnp.eye(len(G), dtype=G.dtype) - G) / 2
     F = _projected(Q - gradient / scales**2, D)
-    history, _ = anderson.record(state.history, (F @ F.T,), ((F @ F.T - Q) * scales,))
+    history, _ = accelerate(state.history, (F @ F.T,), ((F @ F.T - Q) * scales,))
     # If Z = 0 does as well as a certified point, try that: its zeros should be exact.
     saw_zero = state.saw_zero | ~jnp.any(Q)
     try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & ~saw_zero
     try_zero &= state.report.iterations + 1 < stop.max_iter
     least_ridge = _least_ridge(state, sums, lam, jnp.trace(Q), upper - own_lower)
     restart = try_zero | (least_ridge != state.least_ridge)
-    history = anderson.restart_if(restart, history, (jnp.where(try_zero, 0, F @ F.T),))
+    history = restart_if(restart, history, (jnp.where(try_zero, 0, F @ F.T),))
 
     # R is exact only to eps, which makes G inexact where the weak directions matter.
     uncertainty = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
@@ -288,7 +291,7 @@ def _in_corner(Q: Array, strong: State) -> Array:
 
 @jit_unoptimised
 def _init(axes: Axes, Q: Array) -> State:
-    history = anderson.begin((Q,), memory=5)
+    history = start_history((Q,), memory=5)
     one, unknown = jnp.ones_like(axes.s[0]), jnp.full_like(axes.s[0], jnp.inf)
     report = Report(unknown, unknown, jnp.int32(0), jnp.int32(Status.MAX_ITER))
     structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(axes.s))
@@ -303,3 +306,84 @@ def _init(axes: Axes, Q: Array) -> State:
         0 * one,
         0 * one,
     )
+
+
+# --- On a matrix in memory, with the whole Solution at the end ------------------------------------
+
+#: The starting guess is made from this many samples.
+SAMPLES_FOR_GUESS = 2048
+
+
+class InMemory(NamedTuple):
+    """`variational.Columns` for ``X / unit``."""
+
+    X: Data
+    unit: Scalar
+
+    def total(self, function: Callable[..., T], *arguments: Any) -> T:
+        return blocks.sum_over(lambda block: function(block / self.unit, *arguments), self.X)
+
+    def estimate(self, function: Callable[..., T], *arguments: Any) -> T:
+        sample = finite(blocks.sample_columns(self.X, SAMPLES_FOR_GUESS) / self.unit)
+        weight = jnp.full_like(self.unit, self.X.shape[1] / sample.shape[1])
+        return function(sample, weight, *arguments)
+
+    def repeat(self, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+        return while_loop(condition, body, state)
+
+
+def in_passes(X: Data, lam: Scalar, stop: Stop) -> tuple[Solution, Scalar]:
+    """LRR with l21 errors and ``A = X``, and whether the ADMM should go on. It has no derivative.
+
+    Each stage is a program of its own, so that a first call compiles it while the last one runs.
+    """
+    start = _start_in_memory(X, lam, stop)
+    state, is_unfinished = _minimise_in_memory(X, start, stop)
+    return _solution(X, start, state), is_unfinished
+
+
+class _Start(NamedTuple):
+    """The unit of the data, and in that unit ``lam``, the data's axes and the first ``Q``."""
+
+    unit: Scalar
+    lam: Scalar
+    axes: Axes
+    Q: Array
+    valid: Scalar
+
+
+@jit
+def _start_in_memory(X: Data, lam: Scalar, stop: Stop) -> _Start:
+    size, is_finite = unit(X)
+    valid = is_finite & jnp.isfinite(lam) & (lam > 0)
+    axes, Q = starting_point(InMemory(X, size), lam * size, stop.only_if(valid))
+    return _Start(size, lam * size, axes, Q, valid)
+
+
+@jit
+def _minimise_in_memory(X: Data, start: _Start, stop: Stop) -> tuple[State, Scalar]:
+    size, lam, axes, Q, valid = start
+    # The ADMM finishes what stalls, and unlike a least ridge it keeps the zeros of E exact.
+    sooner = Stop(stop.tol, jnp.minimum(stop.max_iter, STALLED)).only_if(valid)
+    state = minimise(InMemory(X, size), axes, lam, Q, sooner)
+    has_steps = state.report.iterations < stop.only_if(valid).max_iter
+    return state, has_steps & (state.report.status != int(Status.CONVERGED))
+
+
+@jit
+def _solution(X: Data, start: _Start, state: State) -> Solution:
+    size, lam, axes, _, valid = start
+    rotation, m = rotation_of(axes, state.structure), state.structure.m
+    to_W = factor_of(axes, state.structure) * jnp.sqrt(m)
+
+    def of_block(X: Data) -> Solution:
+        Y, t, (yy, *_) = multipliers(X / size, rotation, m, lam)
+        V, dual = (X / size).T @ divide(axes.U, axes.s), rotation @ Y
+        E, dual = dual * t, dual / (state.excess * jnp.maximum(1, jnp.sqrt(yy) / lam))
+        E *= ~is_rounding(E, X / size)
+        sol = Solution(V, to_W @ Y, axes.U * axes.s, E, dual, *state.report)
+        return in_units(sol, size, size, 1.0, lam, 0, valid)
+
+    per_sample = attrgetter("V", "W", "E", "dual")
+    V, W, E, dual = blocks.map_over(lambda block: per_sample(of_block(block)), X, axes=(0, 1, 1, 1))
+    return dataclasses.replace(of_block(X[:, :1]), V=V, W=W, E=E, dual=dual)

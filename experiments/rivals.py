@@ -105,3 +105,23 @@ def sparse_nonnegative_alm(X: Matrix, lam: float, weight: float) -> list[tuple[f
         if feasible:
             break
     return trace
+
+
+def tensor_rpca_alm(X: Matrix, lam: float) -> tuple[Matrix, int]:
+    """The field's inexact ALM for tensor robust PCA, on half of the spectrum, and its steps."""
+    (D, E, Y), mu = np.zeros((3, *X.shape)), 1e-4
+    for steps in range(1, 501):
+        slices = np.fft.rfft(X - E + Y / mu).transpose(2, 1, 0)
+        # The first slice is real, and costs less.
+        U, s, Vt = zip(
+            *(np.linalg.svd(M, False) for M in (slices[0].real, *slices[1:])), strict=True
+        )
+        shrunk = (np.array(U) * np.maximum(np.array(s) - 1 / mu, 0)[:, None]) @ np.array(Vt)
+        last, D = (D, E), np.fft.irfft(shrunk.transpose(2, 1, 0), X.shape[2])
+        M = X - D + Y / mu
+        E = M - np.clip(M, -lam / mu, lam / mu)
+        if max(np.abs(change).max() for change in (X - D - E, D - last[0], E - last[1])) < 1e-5:
+            return D, steps
+        Y += mu * (X - D - E)
+        mu *= 1.1
+    raise RuntimeError("the inexact ALM did not become feasible")
