@@ -7,7 +7,8 @@ from pathlib import Path
 
 # One BLAS thread for each of the parallel test workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Compiling takes most of the time, and these halve it. XLA aborts on a flag that it does not know.
+# The library's own programs are compiled with the options that it ships. These settings halve the
+# time to compile those of the tests. XLA aborts on a flag that it does not know.
 if version("jaxlib").startswith(("0.9.", "0.10.")):
     quick = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", quick)
@@ -16,8 +17,6 @@ os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
-
-from jaxlrr import _tracing
 
 # Tracing makes many small objects, and the collector would search them again and again.
 gc.set_threshold(100_000)
@@ -30,13 +29,6 @@ _shared = settings(deadline=None, database=None, suppress_health_check=[HealthCh
 settings.register_profile("quick", _shared, max_examples=20, derandomize=True)
 settings.register_profile("thorough", _shared, max_examples=500, derandomize=True)
 settings.load_profile("quick")
-
-
-@pytest.fixture(autouse=True)
-def _unoptimised(request, monkeypatch):
-    """Most programs here run once, so keep to the flags above. Real data gets the usual ones."""
-    if "data" not in request.fixturenames:
-        monkeypatch.setattr(_tracing, "_options", lambda optimise: ())
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -78,7 +78,7 @@ def rpca(
     True
     """
     model = solver_for(method, low_rank.rpca, low_rank.rpca_by_inexact_alm)
-    model = model._replace(degree=1, has_dictionary=False)
+    model = model._replace(degree=1, uses_dictionary_svd=False)
     return solve_checked(
         check_arguments(
             X, lam, model, mask=mask, error=error, method=method, tol=tol, max_iter=max_iter

@@ -11,7 +11,7 @@ import jaxlrr
 from jaxlrr import models, penalties
 from jaxlrr._linalg.basics import lengths
 from jaxlrr._tracing import precise
-from tests.oracles import close, subspaces
+from tests.oracles import central_difference, close, subspaces
 
 X, TRUTH = subspaces(d=8, each=4, noise=0.1, outliers=2)
 SEEN = np.random.default_rng(0).random(X.shape) > 0.1
@@ -50,15 +50,24 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
-def test_grad_of_vmap_traces_over_each_argument_alone(name):
+def test_grad_of_vmap_traces_over_each_argument_alone_and_is_right_for_the_first(name):
+    """A rule that forgets one vmapped argument fails while it is traced, and compiling is slow."""
     model, values = jax.jit(CASES[name][0]), CASES[name][1]
     first = {key: pair[0] for key, pair in values.items()}
-    for key, pair in values.items():
 
-        def total(X, key=key, pair=pair):
-            return jax.vmap(lambda x: loss(model(X, **first | {key: x})))(stacked(*pair)).sum()
+    def total(X, key):
+        lanes = jax.vmap(lambda x: model(X, **first | {key: x}).objective)
+        return lanes(stacked(*values[key])).sum()
 
-        assert jax.eval_shape(jax.grad(total), X).shape == X.shape
+    def on_solution(X, key):
+        return jax.vmap(lambda x: loss(model(X, **first | {key: x})))(stacked(*values[key])).sum()
+
+    for key in values:
+        jax.eval_shape(jax.grad(functools.partial(on_solution, key=key)), X)
+    run = jax.jit(jax.value_and_grad(functools.partial(total, key=next(iter(values)))))
+    direction = X * np.cos(np.arange(X.size)).reshape(X.shape)
+    expected = central_difference(lambda X: run(X)[0], X, direction, 1e-3)
+    assert np.sum(run(X)[1] * direction) == pytest.approx(expected, rel=0.02)
 
 
 @pytest.mark.parametrize("name", ["noise", "init"])

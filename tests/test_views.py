@@ -88,11 +88,12 @@ def test_outlier_scores_name_the_view():
     close(found.solution.corrected + found.solution.E, np.vstack(views), 1e-9)
 
 
-def test_the_search_traces_under_jit():
-    labels = jax.eval_shape(
-        lambda views: jaxlrr.cluster(views, 3, 1.0, weights=[1, 1]).labels, VIEWS
-    )
-    assert labels.shape == (120,)
+@pytest.mark.slow
+def test_the_search_under_jit_finds_the_same_weights_and_labels(result):
+    traced = jax.jit(lambda views: jaxlrr.cluster(views, 3))(VIEWS)
+    assert traced.candidates is not None
+    close(traced.settings["weights"], result.settings["weights"], 1e-6)
+    assert traced.labels.tolist() == result.labels.tolist()
 
 
 @pytest.mark.parametrize(

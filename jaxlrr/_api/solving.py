@@ -313,7 +313,7 @@ def _checked_data(
     X: DataLike, dictionary: DictionaryLike | None, mask: Numbers | None, solver: Solver | None
 ) -> tuple[Any, ...]:
     """The data and any dictionary in one dtype, what that cast lost, and where the gaps are."""
-    if solver is None or not solver.has_dictionary:
+    if solver is None or not solver.uses_dictionary_svd:
         (given, missing), advice = without_gaps(X, mask), MASK_ADVICE
     else:
         given, missing, advice = as_array("X", X), None, ""

@@ -113,9 +113,9 @@ def spectral_excess(M: Array) -> Array:
 def gram_excess(G: Array) -> Array:
     """A close upper bound on ``max(1, ||M||_2)`` for ``G = M M^T``, from a dozen products.
 
-    The Chebyshev polynomial of degree N keeps ``2 G - I`` within 1 wherever ``G`` is, and takes an
-    eigenvalue ``cosh(a)^2`` to ``cosh(2 N a)``. Each product doubles N, until the largest
-    eigenvalue is all that counts in the Frobenius norm.
+    Apply the Chebyshev polynomial of degree N to ``2 G - I``. An eigenvalue of ``G`` that is at
+    most 1 then stays between -1 and 1, and a larger one, ``cosh(a)^2``, becomes ``cosh(2 N a)``.
+    Each product doubles N, until the largest eigenvalue is all that counts in the Frobenius norm.
     """
     identity = jnp.eye(len(G), dtype=G.dtype)
 

@@ -15,8 +15,8 @@ from jaxlrr._tracing import varying_alike
 
 T = TypeVar("T")
 
-# A CPU wants a block to stay in its cache, which rows of a power of two would share badly. An
-# accelerator wants few and large operations.
+# The columns in a block. A CPU wants it to stay in the cache, and rows of exactly 8192 entries
+# would all compete for the same cache lines. An accelerator wants few and large operations.
 _CPU_COLUMNS, _OTHER_COLUMNS = 8000, 2**15
 
 
@@ -46,7 +46,10 @@ def sum_over(function: Callable[[Array], T], X: Array) -> T:
 def map_over(
     function: Callable[[Array], Sequence[Array]], X: Array, axes: Sequence[int]
 ) -> list[Array]:
-    """``function(X)``, if that treats each column alone. Its results have those along ``axes``."""
+    """``function(X)``, for a function that treats each column alone.
+
+    Its result i must have the samples along the axis ``axes[i]``.
+    """
     shapes = jax.eval_shape(function, X[:, :1])
 
     def with_columns(i: int, *sizes: int) -> tuple[int, ...]:
@@ -82,9 +85,10 @@ def sample_columns(X: Array, count: int) -> Array:
 
 
 def _strips(X: Array, columns: int) -> tuple[Array, int, int]:
-    """``X`` as one strip for each device, the width of a block in each, and the number of blocks.
+    """``X`` cut into strips of columns, the width of a block in each, and the number of blocks.
 
-    A block takes columns from every strip, so a matrix that is split over the devices stays so.
+    There is a strip for each device, or fewer if the columns do not divide evenly. A block takes
+    columns from every strip, so a matrix that is split over the devices stays so.
     """
     strips = X.reshape(len(X), math.gcd(X.shape[1], jax.device_count()), -1)
     return strips, min(columns, strips.shape[2]), -(-strips.shape[2] // columns)

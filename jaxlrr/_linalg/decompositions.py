@@ -1,7 +1,8 @@
 """The building blocks: Gram matrices, exact products, decompositions and conjugate gradients.
 
 JAX's own decompositions are wrapped here, since they can hang on a CPU in two ways. LAPACK can loop
-for ever on entries that are not finite, so those count as zero. And in JAX 0.10 a batch of
+for ever on entries that are not finite, so `eigh`, `thin_svd` and `qr` take those as
+zero. And in JAX 0.10 a batch of
 decompositions holds one of XLA's threads while it waits for the others, so a few batches at once
 can hold them all. On few cores, ``vmap`` therefore decomposes one matrix at a time.
 """
@@ -19,7 +20,8 @@ from jax import Array, lax
 from jaxlrr._linalg.basics import divide, eps, finite, norm, power_of_two
 from jaxlrr._tracing import lanes_in_turn, precise, while_loop
 
-# Columns of this many bits have inner products that float32 holds exactly, with a bit to spare.
+# Round the entries of two columns to this many bits of each column's length. Then float32 holds
+# their inner product exactly, with a bit to spare.
 _BITS = 11
 # With fewer rows, halving a product saves less than copying its halves costs.
 _ROWS = 384
@@ -36,6 +38,8 @@ def gram(M: Array) -> Array:
 
 def exact_product(P: Array, M: Array, low: Array | None = None) -> tuple[Array, float]:
     """``P^T (M + low)``, and the factor by which its rounding error is below a plain product's.
+
+    ``low`` is what ``M`` lost when it was cast to float32, if anything.
 
     In float32 it is as exact as in float64, which some hardware lacks. Each column is cut into
     slices on a grid so coarse that their products and sums do not round (the Ozaki scheme). Only
@@ -67,9 +71,9 @@ T = TypeVar("T")
 
 # --- Decompositions -------------------------------------------------------------------------------
 
-# A program has fewer decompositions than this that can run at once.
+# No program runs this many decompositions at once, so with this many cores a thread is always free.
 _ENOUGH_CORES = 8
-# Of conjugate gradients. With a good preconditioner they take one to five.
+# The limit on the steps of conjugate gradients. With a good preconditioner they take one to five.
 _MOST_STEPS = 500
 
 

@@ -73,7 +73,7 @@ def _threshold_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) ->
 
 
 def spectral(M: Array, f: Callable[[Array], Array], decompose: Decomposition) -> Array:
-    """``U diag(f(sigma)) V^T``, for a function of the falling singular values that keeps zeros.
+    """``U diag(f(sigma)) V^T``. ``f`` takes the singular values, largest first. A zero stays zero.
 
     ``f`` stays outside the two rules below, so it may close over whatever is differentiated.
     """
@@ -101,16 +101,16 @@ def _falling_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) -> t
     (M,), (dM,) = primals, tangents
     sigma, Q = first_order(partial(_falling, decompose))(M)
     dsigma = jnp.sum((Q.conj().T @ dM) * _right_vectors(M, sigma, Q).conj(), 1).real
-    # In reverse, this stops the NaN of a function whose slope at zero is infinite.
-    return (sigma, Q), (jnp.where(_is_real(sigma), dsigma, 0), jnp.zeros_like(Q))
+    # In reverse mode, this keeps out the NaN from a function whose slope at zero is infinite.
+    return (sigma, Q), (jnp.where(_is_above_noise(sigma), dsigma, 0), jnp.zeros_like(Q))
 
 
-def _is_real(sigma: Array) -> Array:
+def _is_above_noise(sigma: Array) -> Array:
     return sigma > 4 * eps(sigma) * sigma[0]
 
 
 def _right_vectors(M: Array, sigma: Array, Q: Array) -> Array:
-    return divide(Q, sigma * _is_real(sigma)).conj().T @ M
+    return divide(Q, sigma * _is_above_noise(sigma)).conj().T @ M
 
 
 @jax.custom_jvp
@@ -123,8 +123,12 @@ def _with_values(M: Array, values: Array, sigma: Array, Q: Array, jacobian: Arra
 def _with_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The change of ``values`` moves the diagonal, and divided differences give all the rest."""
     (M, values, sigma, Q, jacobian), (dM, dvalues, *_) = primals, tangents
-    Vt, real, slopes = _right_vectors(M, sigma, Q), _is_real(sigma), finite(jnp.diag(jacobian))
-    fraction = jnp.where(real, divide(values, sigma), slopes)
+    Vt, is_signal, slopes = (
+        _right_vectors(M, sigma, Q),
+        _is_above_noise(sigma),
+        finite(jnp.diag(jacobian)),
+    )
+    fraction = jnp.where(is_signal, divide(values, sigma), slopes)
     row, column = sigma[:, None], sigma[None, :]
     # Between equal singular values, a divided difference becomes a derivative.
     tied = jnp.abs(row - column) <= eps(M) ** 0.5 * row
@@ -133,7 +137,7 @@ def _with_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     change = Q.T @ (dM @ Vt.T)
     weighted = change * column
     inner = divide(slope, row + column) * (weighted + weighted.T)
-    own = jnp.where(real, dvalues, 0) - fraction * jnp.diag(change)
+    own = jnp.where(is_signal, dvalues, 0) - fraction * jnp.diag(change)
     inner = jnp.where(jnp.eye(len(M), dtype=bool), own, inner)
     return (Q * values) @ Vt, ((Q * fraction) @ Q.T) @ dM + (Q @ inner) @ Vt
 

@@ -4,7 +4,8 @@ A plain SVD is wrong by ``eps`` times the largest singular value, which in float
 directions of ordinary data. This one is wrong in each direction by a fraction of that direction:
 
 1. Rotate the rows to the eigenvectors of their Gram matrix, so that they fall in length.
-2. Orthonormalise them by Cholesky QR. That leaves ``K Q``, where ``K`` is small and graded.
+2. Orthonormalise them by Cholesky QR. That leaves ``K Q``, where ``K`` is small and graded:
+   its rows fall in length, perhaps by many powers of ten.
 3. Decompose ``K``, then again its weak corner, until that too is diagonal.
 
 The long axis is touched only by products and sums, so it can stay sharded over devices.
@@ -71,7 +72,10 @@ class SVD(NamedTuple):
 
 
 def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -> SVD:
-    """The SVD of ``M + low``, for entries of order 1. A relative error of ``slack`` is accepted."""
+    """The SVD of ``M``, for entries of order 1. A relative error of ``slack`` is accepted.
+
+    ``low`` is what ``M`` lost when it was cast to float32, if anything, and is added back.
+    """
     rows, low = finite(wide(M)), None if low is None else finite(wide(low))
     lengths = norm(rows, 1)
     G = gram(rows)
@@ -119,9 +123,10 @@ def plain_svd(M: Array) -> SVD:
 
 @jax.custom_jvp
 def differentiable_svd(M: Array, svd: SVD) -> SVD:
-    """The constant ``svd`` of ``M``, with its derivative at a constant rank.
+    """Give ``svd``, which was computed from ``M`` with no derivative, its derivative in ``M``.
 
-    Singular vectors have none where their values tie, so there they do not turn into each other.
+    That assumes that the rank does not change. Where two singular values are equal, the rotation
+    between their vectors has no derivative, and is left out.
     """
     return svd
 
@@ -168,7 +173,7 @@ def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Arr
         return product, jnp.minimum(error, 4 * gain * unit * norm(rows))
 
     unresolved = (sigma < 2 * eps(rows) ** 0.5 * sigma[0]) & (error > 0)
-    # On large data the slices take too much memory to spend on a few inexact directions.
+    # On large data `exact_product` takes too much memory to spend on a few inexact directions.
     few = unresolved.sum() <= len(rows) // 40 * (rows.size > 2**25)
     plain = few & (divide(error, sigma) @ ~unresolved < 1e-5 * len(rows))
     return lax.cond(plain, lambda: (P.T @ rows, error), exactly)

@@ -13,7 +13,7 @@ from jaxlrr._linalg.decompositions import thin_svd
 
 
 def unfold(tensor: Array) -> Array:
-    """The n3 slices, one below another. A column of this matrix is a lateral slice."""
+    """The slices ``tensor[:, :, k]``, one below another. Column j holds all of ``tensor[:, j]``."""
     return tensor.transpose(2, 0, 1).reshape(-1, tensor.shape[1])
 
 

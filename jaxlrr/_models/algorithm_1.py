@@ -37,7 +37,10 @@ class State(NamedTuple):
 
 
 class Algorithm1:
-    """The method on one problem, whose data it scales by ``x`` and whose dictionary by ``a``."""
+    """The method on one problem, whose data it scales by ``x`` and whose dictionary by ``a``.
+
+    For ``A = U S V^T``, the reduced problem has the dictionary ``B = U S``.
+    """
 
     def __init__(self, problem: Problem, stop: Stop) -> None:
         self.problem, self.stop, data = problem, stop, problem.data
@@ -72,7 +75,7 @@ class Algorithm1:
         return state, jnp.maximum(jnp.abs(first).max(), jnp.abs(second).max())
 
     def measure(self, state: State, residual: Scalar) -> tuple[State, Scalar]:
-        """The residual is all that it asks of an iterate."""
+        """The error on which the loop stops. This method measures no gap, only its residual."""
         return state, residual
 
     def solution(self, run: Run) -> Solution:
@@ -135,7 +138,8 @@ def report(
 ) -> tuple[Data, Report]:
     """The feasible multiplier and the report of a method that stopped without measuring its gap.
 
-    ``blocks`` holds the argument of each term, and ``rounding`` is a function of the objective.
+    ``blocks`` holds the argument of each term, and ``rounding(objective)`` is the most by which
+    rounding may have moved the bounds. The ``dual`` point shrinks by ``excess`` to be feasible.
     """
     lower, excess = lower_bound(model, dual)
     objective = objective_at(model.terms, blocks)
@@ -144,6 +148,10 @@ def report(
 
 
 def scale_of(M: Data, unit: Scalar) -> Scalar:
-    """The constants assume entries of order 1: the caller's own, unless they are far from that."""
+    """The factor that takes ``M`` to the scale at which the paper's constants are applied.
+
+    ``M`` is the caller's matrix divided by ``unit``. The constants assume entries of order 1. If
+    the caller's are near that, the factor restores them, and otherwise it makes the largest 1.
+    """
     largest = peak(M) * unit
     return jnp.where((largest > 1e-2) & (largest < 1e2), unit, 1 / peak(M))

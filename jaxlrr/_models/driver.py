@@ -48,7 +48,7 @@ class Solver(NamedTuple):
     run: Callable[[Problem, Point | None, Stop], Solution]
     degree: int = 0  # The objective's unit is that of Z, times this power of that of X.
     no_derivative: str | None = None  # The reason, if its result is no differentiable optimum.
-    has_dictionary: bool = True  # Be it only X itself.
+    uses_dictionary_svd: bool = True  # Whether it works in the SVD of A, or of X as its own A.
 
 
 @structure
@@ -182,12 +182,16 @@ def prepare(arguments: Arguments) -> Arguments:
 def factorise_dictionary(arguments: Arguments) -> Factorisation:
     """The factorisation that serves every ``lam``."""
     given = arguments.X, arguments.A, arguments.stop.tol, arguments.low
-    return factorise(*given, plain=not arguments.solver.has_dictionary)
+    return factorise(*given, plain=not arguments.solver.uses_dictionary_svd)
 
 
 def without_gaps(arguments: Arguments) -> Arguments:
     """A dictionary can have no gaps, so data that is its own is completed first."""
-    if arguments.missing is None or arguments.A is not None or not arguments.solver.has_dictionary:
+    if (
+        arguments.missing is None
+        or arguments.A is not None
+        or not arguments.solver.uses_dictionary_svd
+    ):
         return arguments
     return dataclasses.replace(arguments, X=complete(arguments.X, arguments.missing), missing=None)
 

@@ -225,7 +225,7 @@ def with_row(
     """Append the row. Its size changes no solution, so it is that of the other entries."""
     centre = jnp.zeros_like(X[:, 0])
     if A is None:  # With a dictionary, nothing would account for the rounding of X.
-        centre = lax.stop_gradient(X @ (row.samples / row.samples.sum()))
+        centre = X @ (row.samples / row.samples.sum())
         X, lost = exact_sum(X, -centre[:, None] * row.samples)
         X, low = (X, lost) if low is None else exact_sum(X, low + lost)
     size = unit(X if A is None else A)[0]

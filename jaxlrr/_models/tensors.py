@@ -1,7 +1,7 @@
 """Robust PCA and LRR of three-way tensors, under the tensor nuclear norm.
 
 The tensors travel through the `driver` unfolded, as matrices. That gives them its checks, its masks
-and its units, and makes the l21 norm a sum over the lateral slices.
+and its scaling against overflow. It also makes the l21 norm a sum over the samples ``X[:, j]``.
 """
 
 from functools import cache, partial, reduce
@@ -34,7 +34,11 @@ from jaxlrr._types import Blocks
 
 
 def _rpca(n3: int, problem: Problem, init: None, stop: Stop) -> Solution:
-    """``min ||D||_tnn + lam g(E)`` subject to ``X = D + E``. There is no ``Z``, and AV is ``D``."""
+    """``min ||D||_tnn + lam g(E)`` subject to ``X = D + E``.
+
+    The driver expects a `Solution`. This model has no ``Z``, so the factors of that are empty, and
+    the field ``AV``, which is scaled like the data, carries ``D``.
+    """
     ((D,), E, Y), report = optimum(partial(rpca_model, n3=n3), problem, init, stop)
     return Solution(D[:0], D[:0], D, E, Y, *report)
 
@@ -50,16 +54,20 @@ def _lrr(n3: int, problem: Problem, init: None, stop: Stop) -> Solution:
     B = t_product(A, V)
     gains = lax.stop_gradient(norm(jnp.fft.fft(B), 0).T.reshape(1, -1, 1) ** 2)
 
-    terms = TensorNuclear(jnp.ones_like(problem.lam), "graded"), Norm(problem.error, problem.lam)
+    terms = (
+        TensorNuclear(jnp.ones_like(problem.lam), decomposition="graded"),
+        Norm(problem.error, problem.lam),
+    )
     zero = jnp.zeros((gains.size, X.shape[1]), X.dtype)
     objective = Objective(terms, Partial(_W_and_E, X, B), (zero,), uses=((0,), (0,)))
     objective = analyse(objective, [Sides(None, None, x) for x in (jnp.ones_like(gains), gains)])
     found, report = optimum(objective_model, objective, init, stop)
     (W, E), Y = _W_and_E(X, B, *found.x), found.y[1]
 
-    # V is held constant above. This is zero, but has its derivative: see `differentiable_basis`.
-    dA, held = A - lax.stop_gradient(A), finite(lax.stop_gradient(fold(Y, n3)))
-    turn = t_product(t_transpose(dA), reduce(t_product, (held, t_transpose(held), B)))
+    # The SVD has no derivative, but V must have one: it turns by the part of dA^T Y Y^T B that lies
+    # outside its span (docs/method.md). The value of dA is zero, so only the derivative changes.
+    dA, Y_value = A - lax.stop_gradient(A), finite(lax.stop_gradient(fold(Y, n3)))
+    turn = t_product(t_transpose(dA), reduce(t_product, (Y_value, t_transpose(Y_value), B)))
     V += turn - t_product(V, t_product(t_transpose(V), turn))
     return Solution(V, W, B, E, Y, *report)
 
@@ -72,7 +80,8 @@ def _W_and_E(X: Array, B: Array, unknown: Array) -> Blocks:
 @cache  # So that equal solvers are one object, and compile once.
 def solver(n3: int, is_lrr: bool) -> Solver:
     """Tensor LRR or tensor robust PCA, for tensors of ``n3`` slices."""
-    return Solver(partial(_lrr if is_lrr else _rpca, n3), int(not is_lrr), has_dictionary=False)
+    run = partial(_lrr if is_lrr else _rpca, n3)
+    return Solver(run, degree=0 if is_lrr else 1, uses_dictionary_svd=False)
 
 
 @jit

@@ -153,8 +153,9 @@ class Nuclear(Term):
 
     Attributes:
         decomposition: How the prox finds the singular vectors. ``"gram"`` is quickest, and suits
-            a ``Z``, whose singular values are of order 1. ``"graded"`` also resolves a threshold
-            far below the largest of them. ``"exact"`` is an SVD, for a derivative.
+            a ``Z``, whose singular values are of order 1. ``"graded"`` is for singular values that
+            span many powers of ten: it also resolves a threshold far below the largest.
+            ``"exact"`` is an SVD, for a derivative.
     """
 
     weight: Scalar | float = 1.0

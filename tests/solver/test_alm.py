@@ -118,7 +118,9 @@ def test_grad_of_vmap_reaches_through_the_other_options(options):
         errors = jax.vmap(lambda lam: alm.solution(alm.step(alm.init(X, lam, **options))).E)
         return errors(np.array([0.5, 0.6])).sum()
 
-    assert jax.eval_shape(jax.grad(total), X).shape == X.shape
+    run = jax.jit(jax.value_and_grad(total))
+    expected = central_difference(lambda X: run(X)[0], X, DIRECTION, 1e-6)
+    assert np.sum(run(X)[1] * DIRECTION) == pytest.approx(expected, rel=1e-4)
 
 
 def test_what_is_no_single_state_is_refused():

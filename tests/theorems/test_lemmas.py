@@ -32,11 +32,12 @@ def test_lemma_7_1_the_nuclear_norm_ignores_orthonormal_factors(M, rng):
     assert library_nuclear(U @ M @ V.T) == pytest.approx(nuclear(M), rel=1e-9, abs=0)
 
 
+@pytest.mark.parametrize("is_all", [False, True])
 @given(matrices(st.just((7, 7))), st.integers(1, 6), st.integers(1, 6))
-def test_lemma_7_2_a_corner_has_a_smaller_nuclear_norm_unless_it_is_all(M, i, j):
-    corner = np.pad(M[:i, :j], ((0, 7 - i), (0, 7 - j)))
-    assert library_nuclear(corner) == pytest.approx(nuclear(M[:i, :j]), rel=1e-9, abs=0)
-    assert library_nuclear(M) > library_nuclear(corner) * (1 + 1e-12)
+def test_lemma_7_2_a_corner_has_a_smaller_nuclear_norm_unless_it_is_all(is_all, M, i, j):
+    whole = np.pad(M[:i, :j], ((0, 7 - i), (0, 7 - j))) if is_all else M
+    excess = library_nuclear(whole) / nuclear(M[:i, :j]) - 1
+    assert abs(excess) < 1e-9 if is_all else excess > 1e-12
 
 
 @given(matrices(st.just((3, 5))), generators)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlrr
-from tests.oracles import close, nuclear, projector, rank, subspaces
+from tests.oracles import close, lrr_objective, projector, rank, subspaces
 from tests.theorems.strategies import generators, matrices, scales, seeds
 
 
@@ -29,6 +29,9 @@ def test_theorem_5_2_outliers_leave_the_row_space_and_are_found_exactly(seed, sc
 @given(matrices(), generators, st.floats(0, 3), st.floats(-2, 3))
 def test_theorem_5_3_the_error_is_bounded_at_any_lam(X0, rng, noise, log_lam):
     X = X0 + noise * np.abs(X0).max() * rng.normal(size=X0.shape)
-    Z = jaxlrr.solve(X, 10**log_lam / np.abs(X).max()).Z
+    lam = 10**log_lam / np.abs(X).max()
+    Z = jaxlrr.solve(X, lam).Z
     assert np.linalg.norm(Z - projector(X0.T)) <= min(X.shape) + rank(X0)
-    assert nuclear(Z) <= min(X.shape) * (1 + 1e-6)  # The step that its proof rests on.
+    # Even Z = 0 meets that bound. The proof rests on this, which it does not: the minimiser does no
+    # worse than the shape interaction matrix of X, whose objective is the rank.
+    assert lrr_objective(X, Z, lam) <= rank(X, 1e-14) * (1 + 2e-6)
