@@ -206,6 +206,9 @@ def tensor_lrr(
     The product is the t-product, and the samples are the slices ``X[:, j]`` (Zhou et al. 2021).
     With one slice, this is `jaxlrr.solve`. It is differentiable in the ``dictionary`` too.
 
+    In float32, data with only a trace of noise, such as 0.1%, stalls at a gap of 1e-3 or more, and
+    ends in ``MAX_ITER``. Use float64 for that, or raise ``tol``.
+
     Args:
         X: An n1 x n2 x n3 tensor of n2 samples.
         lam: The weight of the error. By default it is the published ``1 / sqrt(max(n1, n2) n3)``,

@@ -226,7 +226,7 @@ def face_dictionary() -> None:
     clean = X.reshape(21, 2, 24, 2, -1).mean((1, 3)).reshape(504, -1) / X.max()
     X = np.float32(np.where(rng.random(clean.shape) < 0.15, rng.random(clean.shape), clean))
     lams = {
-        "learned": [0.05, 0.1],
+        "learned": [0.05, 0.1, 0.2, 0.4],
         "A = X": [0.003, 0.005, 0.008, 0.012],
         "rpca": [0.03, 0.04, 0.05, 0.06],
     }

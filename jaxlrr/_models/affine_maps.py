@@ -240,6 +240,14 @@ class AffineMaps(Constraint):
         warm_start = _WarmStart(jax.tree.map(jnp.add, x, dx), mu, preconditioners)
         return FirstStep(jax.tree.map(jnp.add, T, moves), scale_blocks(moves, mu), warm_start)
 
+    def greatest_mu(self, multipliers: Blocks) -> Array:
+        """A step adds ``mu`` times the rounding of ``b`` to a multiplier. Keep that under 1%.
+
+        On clean data the error is zero, and the rule for ``mu`` would raise it without end.
+        """
+        ratio = divide(lengths_of(multipliers), lengths_of(self.b))
+        return jnp.where(ratio > 0, 0.01 * ratio / eps(ratio), jnp.inf)
+
     def candidates(self, iterate: Iterate) -> list[Candidate]:
         """Two guesses at ``x``: from the norms' proxes, which have exact zeros, and ``first``.
 

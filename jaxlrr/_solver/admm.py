@@ -196,6 +196,7 @@ class Admm(NamedTuple):
         kept = (iterate.second, multipliers) if last.blocks else ((), ())
         each = zip(self.model.terms, multipliers, iterate.second, strict=False)
         greatest = jnp.array([term.greatest_mu(G, x) for term, G, x in each], mu.dtype)
+        greatest = jnp.minimum(greatest, self.model.constraint.greatest_mu(multipliers))
         mu = jnp.clip(jnp.minimum(mu, greatest), *state.mu_range)
         pays = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
         pays &= ~(state.certificate.gap <= jnp.minimum(4 * self.stop.tol, _NEAR_THE_END))

@@ -122,6 +122,10 @@ class Constraint(abc.ABC):
         """``T`` after any steps that are far cheaper than a whole one. Most have none."""
         return T
 
+    def greatest_mu(self, multipliers: Blocks) -> Array | float:
+        """The ``mu`` of each block, above which the first step's rounding would spoil these."""
+        return jnp.inf
+
     # The certificate.
 
     @abc.abstractmethod

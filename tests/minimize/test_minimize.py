@@ -271,3 +271,13 @@ def test_a_constraint_that_holds_to_rounding_converges_in_float32():
     found = minimize(lambda Z: nuclear(Z) + equal(data)(data @ Z), ZERO.astype(np.float32))
     assert found.converged
     assert abs(6 / float(found.objective) - 1) <= min(float(found.gap), 1e-4)  # Theorem 5.1.
+
+
+@pytest.mark.parametrize("error", [l1, l21])
+def test_clean_data_converges_to_its_rank_in_float32(error):
+    clean = np.float32(subspaces(d=20, each=10)[0])
+    found = jaxlrr.minimize(
+        lambda Z: nuclear(Z) + error(clean - clean @ Z), np.zeros((30, 30), np.float32)
+    )
+    assert found.converged
+    assert found.objective == pytest.approx(6, rel=1e-4)

@@ -162,3 +162,15 @@ def test_other_bad_input_names_its_cause():
         models.tensor_rpca(X * np.nan)
     with pytest.raises(ValueError, match="lam must be positive"):
         models.tensor_rpca(X, 0)
+
+
+def test_tensor_lrr_of_clean_data_finds_its_tubal_rank_in_float32():
+    X = np.float32(corrupted((12, 20, 8), 2, 0)[0])
+    sol = models.tensor_lrr(X)
+    assert sol.converged
+    assert sol.objective == pytest.approx(2, rel=1e-4)
+
+    # At a high lam, the l1 norm of the rounding in A * Z alone is more than tol allows.
+    sol = models.tensor_lrr(X, 1.0)
+    assert sol.status == jaxlrr.Status.IMPRECISE
+    assert abs(sol.objective / 2 - 1) <= sol.gap < 1e-3
