@@ -119,7 +119,7 @@ def digits() -> None:
         chosen = [
             [rng.choice(pools[x], 8, False) for x in rng.permutation(10)[:5]] for _ in range(count)
         ]
-        return np.float32(images[np.reshape(chosen, (count, 40))].transpose(0, 2, 1) / 16)
+        return images[np.reshape(chosen, (count, 40))].transpose(0, 2, 1).astype(np.float32) / 16
 
     def by_lrr(parameters: Parameters, X: jax.Array) -> jax.Array:
         return jaxlrr.affinity(
@@ -176,8 +176,8 @@ def learned_dictionary(X: np.ndarray, atoms: int, lam: float, steps: int, rate: 
         change, state = adam.update(jax.grad(lambda A: solved(A).objective)(A), state)
         return A + change, state
 
-    A = X[:, np.random.default_rng(0).choice(X.shape[1], atoms, replace=False)]
-    A = jnp.asarray(A / np.linalg.norm(A, axis=0))
+    chosen = X[:, np.random.default_rng(0).choice(X.shape[1], atoms, replace=False)]
+    A = jnp.asarray(chosen / np.linalg.norm(chosen, axis=0))
     state = adam.init(A)
     for _ in trange(steps, leave=False):
         A, state = update(A, state)
@@ -186,7 +186,7 @@ def learned_dictionary(X: np.ndarray, atoms: int, lam: float, steps: int, rate: 
 
 def corrections(
     clean: np.ndarray, X: np.ndarray, lams: dict[str, list[float]], **learning: Any
-) -> list[list[object]]:
+) -> list[list[str]]:
     """A row for each method, with its relative error at each of its values of ``lam``."""
     methods: dict[str, Callable[[float], Any]] = {
         "learned": lambda lam: learned_dictionary(X, lam=lam, **learning),
@@ -215,7 +215,8 @@ def dictionary() -> None:
         rng = np.random.default_rng(seed)
         bases = np.linalg.qr(rng.normal(size=(5, 60, 4)))[0]
         clean = np.hstack(list(bases @ rng.normal(size=(5, 4, 40))))
-        X = np.float32(clean + (rng.random(clean.shape) < 0.15) * rng.normal(size=clean.shape))
+        spikes = (rng.random(clean.shape) < 0.15) * rng.normal(size=clean.shape)
+        X = (clean + spikes).astype(np.float32)
         rows = corrections(clean, X, lams, atoms=25, steps=150, rate=0.02)
         table(f"Seed {seed}", ["", "lam: relative error"], rows)
 
@@ -224,7 +225,7 @@ def face_dictionary() -> None:
     """yaleb10 at half its resolution, with 15% of the pixels replaced at random."""
     rng, X = np.random.default_rng(0), labelled("faces/yaleb10.mat")[0]
     clean = X.reshape(21, 2, 24, 2, -1).mean((1, 3)).reshape(504, -1) / X.max()
-    X = np.float32(np.where(rng.random(clean.shape) < 0.15, rng.random(clean.shape), clean))
+    X = np.where(rng.random(clean.shape) < 0.15, rng.random(clean.shape), clean).astype(np.float32)
     lams = {
         "learned": [0.05, 0.1, 0.2, 0.4],
         "A = X": [0.003, 0.005, 0.008, 0.012],

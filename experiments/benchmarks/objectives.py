@@ -99,7 +99,7 @@ class Problem(NamedTuple):
                 problem.solve(solver=cp.CLARABEL)
             except cp.SolverError:
                 return np.nan
-        return float(problem.value) if problem.status == cp.OPTIMAL else np.nan
+        return float(np.asarray(problem.value)) if problem.status == cp.OPTIMAL else np.nan
 
 
 def generate(model: int, seed: int, kinds: tuple[str, ...] = ("plain",)) -> Problem:

@@ -26,7 +26,8 @@ def recovery() -> None:
 
 def spoilt(name: str) -> tuple[np.ndarray, np.ndarray]:
     """A photograph at half size, and the same with a tenth of its pixels in random colours."""
-    rng, clean = np.random.default_rng(0), np.float32(load_sample_image(name)[::2, ::2] / 255)
+    rng = np.random.default_rng(0)
+    clean = (load_sample_image(name)[::2, ::2] / 255).astype(np.float32)
     is_hit = rng.random((*clean.shape[:2], 1)) < 0.1
     return clean, np.where(is_hit, rng.random(clean.shape, np.float32), clean)
 
