@@ -19,7 +19,7 @@ from jaxlrr._cluster.detection import Outliers
 from jaxlrr._fitted.model import FittedModel
 from jaxlrr._solution import Solution, Status
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Clustering",
