@@ -68,7 +68,7 @@ def test_against_cvxpy(name, options):
         sol = jaxlrr.solve(X, 1.0, penalty=CASES[name][0](0.1), max_iter=max_iter, **options)
         assert -1e-8 <= sol.objective - optimum <= sol.gap * sol.objective + 1e-8
         Z.value = np.asarray(sol.Z)
-        assert not any(constraint.violation().any() for constraint in constraints)
+        assert not any(np.any(constraint.violation()) for constraint in constraints)
     assert sol.converged
     true = lrr_objective(X, sol.Z, 1.0, error, atoms) + 0.1 * cost.value
     assert true == pytest.approx(optimum, rel=1e-5)
