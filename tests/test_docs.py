@@ -26,14 +26,11 @@ def blocks(page, language):
     )
 
 
-EXAMPLES = [
-    pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
-    for page in PAGES
-    if blocks(page, "python")
-]
+EXAMPLES = [page for page in PAGES if blocks(page, "python")]
 
 
-@pytest.mark.parametrize("page", EXAMPLES)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EXAMPLES, ids=lambda page: page.name)
 def test_python_examples_under_default_settings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with (

@@ -14,6 +14,8 @@ from jaxlrr._cli import main
 from jaxlrr.sklearn import LowRankSubspaceClustering
 from tests.oracles import central_difference, close, subspaces
 
+pytestmark = pytest.mark.slow
+
 X, TRUTH = subspaces(each=2990, noise=0.1, outliers=30)
 LAM = 2e-3
 
@@ -89,7 +91,6 @@ def test_a_bad_source_is_named(source, message):
         jaxlrr.fit(source, LAM)
 
 
-@pytest.mark.slow
 def test_the_estimator_labels_blocks_of_rows():
     stages = set()
     estimator = LowRankSubspaceClustering(3, lam=LAM, progress=lambda x, *_: stages.add(x))

@@ -11,6 +11,8 @@ import jaxlrr
 from jaxlrr.sklearn import LowRankOutlierDetector, LowRankSubspaceClustering
 from tests.oracles import close, subspaces
 
+pytestmark = pytest.mark.slow
+
 X, TRUTH = subspaces(d=20, each=10, noise=0.02)
 
 

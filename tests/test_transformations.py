@@ -83,6 +83,7 @@ def test_grad_of_vmap_with_shared_data_is_the_sum_of_the_gradients(name):
     close(together(X), alone(X, pair[0]) + alone(X, pair[1]), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_lane_that_the_loss_masks_leaves_the_gradient_of_the_others():
     @jax.jit
     @jax.grad
@@ -99,6 +100,7 @@ def test_a_failed_lane_that_the_loss_masks_leaves_the_gradient_of_the_others():
         assert np.isnan(unmasked[part]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["disable_jit", "debug_nans"])
 def test_the_search_runs_under_the_callers_settings(setting, monkeypatch):
     class Reached(Exception):

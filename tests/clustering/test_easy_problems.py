@@ -10,7 +10,9 @@ from sklearn.datasets import make_blobs, make_circles, make_moons
 import jaxlrr
 from jaxlrr.metrics import segmentation_error
 
-DRAWS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3))]
+pytestmark = pytest.mark.slow
+
+DRAWS = range(4)
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,8 @@ import jaxlrr
 from jaxlrr.metrics import segmentation_error
 from tests.oracles import close, subspaces
 
+pytestmark = pytest.mark.slow
+
 RNG = np.random.default_rng(0)
 TRUTH = np.arange(120) // 2 % 2
 # Two parallel lines that span one plane, and two rings about one centre.

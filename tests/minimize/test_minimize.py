@@ -162,6 +162,7 @@ def test_without_a_norm_of_its_own_there_is_no_gap():
     close(found.x, np.linalg.solve(X.T @ X + np.eye(9) / 2, X.T @ X), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_constraint_on_a_sum_holds_to_the_residual():
     found = minimize(lambda Z: lrr(Z, X, 0.8) + equal(1)(Z.sum(0)), ZERO)
     assert found.converged
@@ -170,6 +171,7 @@ def test_a_constraint_on_a_sum_holds_to_the_residual():
     close(found.objective, jaxlrr.solve(X, 0.8, affine=True).objective, 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_constraints_that_cannot_all_hold(dtype):
     found = minimize(lambda x: l1(x) + box(1, 2)(x) + ball(1.0)(x), np.zeros(4, dtype))
@@ -228,6 +230,7 @@ def test_a_norm_of_a_stack_sums_over_its_matrices(name):
     close(norm.prox(stack, 0.3), [getattr(jaxlrr.prox, name)(M, 0.3) for M in stack], 1e-12)
 
 
+@pytest.mark.slow
 def test_a_term_of_weight_zero_adds_nothing_to_the_lower_bound():
     state = alm.init_minimize(lambda Z: lrr(Z, X, 0.8) + 0 * l1(Z - 1) + 0 * nuclear(Z + 1), ZERO)
     optimum = jaxlrr.solve(X, 0.8, tol=1e-10).objective
@@ -237,6 +240,7 @@ def test_a_term_of_weight_zero_adds_nothing_to_the_lower_bound():
     assert found.gap < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_bound_on_one_number_is_a_constraint_from_either_side(sign):
     bound = box(0, None) if sign > 0 else box(None, 0)
@@ -245,6 +249,7 @@ def test_a_bound_on_one_number_is_a_constraint_from_either_side(sign):
     close(found.objective, 3, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_huge_bound_does_not_hide_a_broken_one():
     cap = np.array([1, 1e9], np.float32)
     found = minimize(lambda x: frobenius(x - 5) + box(0, None)(cap - x - x.sum()), 0 * cap)
@@ -252,11 +257,13 @@ def test_a_huge_bound_does_not_hide_a_broken_one():
     assert not found.converged or abs(found.objective / (14**2 / 5) - 1) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_group_lasso_of_a_vector():
     groups, b = penalties.groups([2, 1]), np.array([3, 4, 0.2])
     close(minimize(lambda w: groups(w) + frobenius(w - b), 0 * b).x, [2.7, 3.6, 0], 1e-5)
 
 
+@pytest.mark.slow
 def test_without_a_gap_it_converges_at_zero_but_not_below_rounding():
     A, b = X[:, :4].astype(np.float32), (X[:, :4] @ np.arange(4)).astype(np.float32)
     assert minimize(lambda w: frobenius(A @ w - b), 0 * A[0]).converged
@@ -266,6 +273,7 @@ def test_without_a_gap_it_converges_at_zero_but_not_below_rounding():
     assert not found.converged
 
 
+@pytest.mark.slow
 def test_a_constraint_that_holds_to_rounding_converges_in_float32():
     data = X.astype(np.float32)
     found = minimize(lambda Z: nuclear(Z) + equal(data)(data @ Z), ZERO.astype(np.float32))
@@ -273,6 +281,7 @@ def test_a_constraint_that_holds_to_rounding_converges_in_float32():
     assert abs(6 / float(found.objective) - 1) <= min(float(found.gap), 1e-4)  # Theorem 5.1.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", [l1, l21])
 def test_clean_data_converges_to_its_rank_in_float32(error):
     clean = np.float32(subspaces(d=20, each=10)[0])

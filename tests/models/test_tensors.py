@@ -74,6 +74,7 @@ def test_tensor_lrr_against_cvxpy(n3, atoms, error, lam):
     assert tensor_nuclear(sol.Z) + lam * of_E == pytest.approx(optimum, rel=1e-5)
 
 
+@pytest.mark.slow
 @given(matrices(st.just((4, 6)), max_condition=100), st.floats(0.1, 1))
 def test_with_one_slice_they_are_rpca_and_solve(X, strength):
     lam = strength / np.abs(X).max()
@@ -164,6 +165,7 @@ def test_other_bad_input_names_its_cause():
         models.tensor_rpca(X, 0)
 
 
+@pytest.mark.slow
 def test_tensor_lrr_of_clean_data_finds_its_tubal_rank_in_float32():
     X = np.float32(corrupted((12, 20, 8), 2, 0)[0])
     sol = models.tensor_lrr(X)

@@ -98,6 +98,7 @@ def test_the_gradient_is_that_of_the_steps_taken(name, count):
         assert np.isfinite(unrolled(name)((awkward, 0.6), count)[1][0]).all()
 
 
+@pytest.mark.slow
 def test_after_many_steps_it_is_the_gradient_of_the_optimum():
     implicit = jax.jit(jax.grad(lambda X: loss(jaxlrr.solve(X, 0.6, tol=1e-12))))(X)
     close(unrolled("l21")((X, 0.6), 200)[1][0], implicit, 1e-8)

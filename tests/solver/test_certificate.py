@@ -105,6 +105,7 @@ def test_the_exact_product_survives_cancellation():
     close(jax.jit(precise(exact_product))(P, M)[0][2:], P.T[2:].astype(float) @ M, 1e-3)
 
 
+@pytest.mark.slow
 def test_the_gap_covers_the_stretch_of_a_rotation_that_is_not_quite_orthogonal():
     problem = soak.generate(7639)  # A large offset, a dictionary, and a squared error.
     assert not soak.check(problem)["false"]

@@ -13,6 +13,8 @@ from jaxlrr import Penalty, Status
 from jaxlrr.penalties import groups, huber, schatten, sparse
 from tests.oracles import check_jacobian, close, cvx_minimum, cvx_penalty, subspaces
 
+pytestmark = pytest.mark.slow
+
 X = subspaces(d=8, each=4, noise=0.1)[0]
 A = 5 * subspaces(1, d=8, each=3, noise=0.3)[0]
 DISTANCES = np.sum((X[:, None] - X[..., None]) ** 2, 0)
@@ -100,7 +102,6 @@ def test_a_curved_error_has_its_gradient_in_float32(name):
         close(gradient(data.astype(np.float32)), gradient(data), 0.01)
 
 
-@pytest.mark.slow
 def test_a_slice_of_the_soak():
     def in_float32(problem):  # Data that must be rounded is another program, which the soak runs.
         rounded = {x: y.astype("f") for x, y in problem.options.items() if x == "dictionary"}

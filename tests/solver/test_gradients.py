@@ -72,6 +72,7 @@ def test_gradient_in_data_and_lam(error, name):
     check(error, (X, 0.7), (rank_keeping(X) if kinked else generic, 1.0))
 
 
+@pytest.mark.slow
 def test_clean_columns_whose_dual_sits_on_its_boundary():
     X = DATA["outliers and clean columns"]
     loose, tight = (
@@ -87,6 +88,7 @@ def test_the_outlier_case_has_exactly_clean_columns():
     assert lengths.max() > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("error", ERRORS)
 def test_gradient_in_a_dictionary_that_misses_the_data(error):
     A, dA = np.random.default_rng(3).normal(size=(2, 8, 5))
@@ -106,6 +108,7 @@ def test_float32_gradient_is_close_to_float64():
     close(single[1], double[1], 0.02)
 
 
+@pytest.mark.slow
 def test_forward_and_reverse_agree_even_along_a_kink():
     X = DATA["outliers and clean columns"]
 
@@ -194,6 +197,7 @@ def test_a_gradient_in_lam_alone_when_only_one_block_depends_on_it():
     assert loss(0.4)[1] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_objective_has_a_gradient_whenever_the_solve_converged():
     """The steps that certify this problem are too few for its residual to settle."""
     rng = np.random.default_rng(0)

@@ -57,6 +57,7 @@ def test_a_full_mask_changes_nothing_and_masks_can_be_vmapped():
     close(sols.Z[1], jaxlrr.solve_path(HOLES, [0.5], mask=MASK).Z[0], 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "fit",
     [

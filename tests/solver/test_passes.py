@@ -17,6 +17,8 @@ from jaxlrr._solver.loop import Stop
 from jaxlrr._tracing import precise
 from tests.oracles import close, cvx_lrr, subspaces
 
+pytestmark = pytest.mark.slow
+
 X = subspaces(each=2990, noise=0.1, outliers=30)[0]
 LAM = 2e-3
 
@@ -105,7 +107,6 @@ def test_the_admm_finishes_what_rounding_stops():
     close(sol.objective, jaxlrr.solve(data.astype(float), 300).objective, 1e-4)
 
 
-@pytest.mark.slow
 def test_jit_vmap_and_grad_with_an_invalid_lane():
     def loss(lams):
         sols = jax.vmap(lambda lam: jaxlrr.solve(X, lam))(lams)
@@ -123,7 +124,6 @@ def test_a_path_has_each_solution():
     close(path.E[1], jaxlrr.solve(X, LAM).E, 1e-9)
 
 
-@pytest.mark.slow
 def test_a_slice_of_the_soak():
     problems = (soak.generate(seed, soak.LONG[:1], soak.SETTINGS[:1]) for seed in range(16))
     counts = soak.tally(problems)["all"]

@@ -18,6 +18,8 @@ from tests.oracles import (
     subspaces,
 )
 
+pytestmark = pytest.mark.slow
+
 X = subspaces(d=8, each=4, noise=0.1)[0]
 A = 5 * subspaces(1, d=8, each=3, noise=0.3)[0]
 STEPS = np.diff(np.eye(12), axis=0)
@@ -76,7 +78,6 @@ def test_against_cvxpy(name, options):
 
 
 @pytest.mark.parametrize("name", ["both", "rows", "capped"])
-@pytest.mark.slow
 def test_gradients_against_central_differences(name):
     def outputs(x):
         penalty = CASES[name][0](x[2])

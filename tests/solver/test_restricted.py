@@ -12,6 +12,8 @@ from jaxlrr._models.driver import Route
 from jaxlrr._tracing import precise
 from tests.oracles import by_route, close, subspaces
 
+pytestmark = pytest.mark.slow
+
 TALL = subspaces(d=600, each=20, noise=0.3)[0]
 WIDE = subspaces(d=60, each=200, noise=0.3)[0]
 
@@ -46,7 +48,6 @@ def test_the_embedding_of_a_restricted_solution():
         close(P @ P.T @ P @ P.T, rows @ rows.T, 1e-7)
 
 
-@pytest.mark.slow
 def test_each_lane_of_a_vmap_takes_its_own_route():
     lams = np.array([1e-3, 0.3, 3, np.nan])
     sols = jax.jit(jax.vmap(solve, (None, 0)))(TALL, lams)
@@ -57,13 +58,11 @@ def test_each_lane_of_a_vmap_takes_its_own_route():
     close(sols.objective[1:3], [solve(TALL, lam).objective for lam in lams[1:3]], 1e-6)
 
 
-@pytest.mark.slow
 def test_the_derivative_in_lam_is_the_size_of_the_error():
     slope = jax.grad(lambda lam: solve(TALL, lam).objective)(0.3)
     close(slope, np.linalg.norm(jaxlrr.solve(TALL, 0.3).E, axis=0).sum(), 1e-3)
 
 
-@pytest.mark.slow
 def test_a_slice_of_the_soak():
     problems = (soak.generate(seed, soak.LARGE[:1], soak.SETTINGS[:1]) for seed in range(8))
     counts = soak.tally(problems)["all"]

@@ -109,6 +109,7 @@ def test_large_clean_data_has_errors_only_in_its_outliers():
         assert np.any(E, 0).tolist() == (labels == -1).tolist()
 
 
+@pytest.mark.slow
 def test_fit_does_not_stall_on_the_papers_own_case():
     with jax.enable_x64(False):
         options = {"subspace_dim": 2, "ambient_dim": 20, "samples_per_subspace": 3960}
