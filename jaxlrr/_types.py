@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -52,11 +53,12 @@ def structure(cls: type[T]) -> type[T]:
 
 def _summary(self: Any) -> str:
     """The public fields, with only the type and the shape of a large array."""
-    fields = {
-        name: jax.tree.map(lambda x: jax.typeof(x) if getattr(x, "size", 0) > 16 else x, value)
-        for name, value in vars(self).items()
-        if not name.startswith("_")
-    }
+
+    def shortened(x: Any) -> Any:
+        return jax.typeof(x) if isinstance(x, Array | np.ndarray) and x.size > 16 else x
+
+    public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+    fields = {name: jax.tree.map(shortened, value) for name, value in public.items()}
     return f"{type(self).__name__}({', '.join(f'{name}={x!r}' for name, x in fields.items())})"
 
 

@@ -160,8 +160,9 @@ def _neighbours(sketches: Sketches, k: Scalar, plan: Plan) -> Sequence[Any]:
     if not plan.views:
         return NEIGHBOURS
     (few, many), sample = NEIGHBOURS, fetch(sketches(plan.kinds[0], True).subsample)
-    has_room = sample.present.sum() > many * k * sample.share
-    return [few + (many - few) * has_room]
+    dtype = sample.share.dtype
+    has_room = sample.present.sum(dtype=dtype) > many * k.astype(dtype) * sample.share
+    return [few + (many - few) * has_room.astype(k.dtype)]
 
 
 # --- The number of clusters -----------------------------------------------------------------------

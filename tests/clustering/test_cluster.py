@@ -23,6 +23,14 @@ def test_clusters_with_nothing_given():
     assert low < lams[0] < lams[-1] < high
 
 
+def test_a_result_prints_with_the_shapes_of_its_large_arrays():
+    result = jaxlrr.cluster(X)
+    for printed in (repr(result), repr(jax.device_get(result))):
+        assert printed.startswith("Clustering(labels=ShapedArray(int32[30]), ")
+        assert "E=ShapedArray(float64[20,30])" in printed
+        assert len(printed) < 2000
+
+
 @pytest.mark.parametrize("k", [2, 4, 7])
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 def test_the_estimate_of_k(k, noise):
