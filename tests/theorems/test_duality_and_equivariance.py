@@ -16,8 +16,10 @@ def weight(X, error, strength):
     return strength / np.linalg.norm(X, 2) ** (2 if error == "frobenius" else 1)
 
 
-@given(data, errors, strengths, st.integers(1, 30))
-def test_weak_duality_certifies_every_iterate(X, error, strength, steps):
+@pytest.mark.parametrize("steps", [1, 2, 5, 30])  # Most of these problems converge within ten.
+@pytest.mark.parametrize("error", ERRORS)
+@given(data, strengths)
+def test_weak_duality_certifies_every_iterate(error, steps, X, strength):
     lam = weight(X, error, strength)
     sol = jaxlrr.solve(X, lam, error=error, max_iter=steps)
     Y = np.asarray(sol.dual)
