@@ -110,6 +110,9 @@ _DISCONNECTED = 3
 _TINY = 0.01
 # Scores this close to the best are ties, which rounding must not decide: ambiguities, and others.
 _SAME_AMBIGUITY, _SAME_SCORE = 1e-5, 2e-3
+# A graph is in exactly k pieces if it has this jump when its eigenvalues are raised only by their
+# rounding. One connected curve has a jump of 4 at most.
+_IN_PIECES, _ROUNDING = 100, 1e-5
 # Agreement changes by about this much with the draw of the samples, so a smaller lead does not
 # count.
 _LUCK = 0.03
@@ -164,7 +167,8 @@ def most_agreed(tables: Sequence[Table], k: Scalar) -> Best:
     """The candidate with the largest jump after ``k`` eigenvalues, if any jump is large.
 
     Otherwise it is the one that agrees best with the purer half of the sparse candidates. Purity
-    favours clusters of equal size, which is why the jump comes first.
+    favours clusters of equal size, which is why the jump comes first. The purest candidate needs no
+    agreement if its graph is in exactly ``k`` pieces.
     """
     table = _side_by_side([x._replace(ambiguity=None) for x in tables])
     shape, width = table.choice.lam.shape, table.values.shape[-1]
@@ -198,6 +202,9 @@ def most_agreed(tables: Sequence[Table], k: Scalar) -> Best:
     purer_ones = jnp.sum(votes & (purity > purity[:, None] + _SAME_SCORE), 1)
     in_purer_half = votes & (2 * purer_ones < votes.sum())
     agreement = information.mean(1, where=in_purer_half)
+    # Pieces that are long and thin have no large jump, and poorer candidates could outvote them.
+    in_pieces = jumps(flat.values, _ROUNDING)[:, k - 1] > _IN_PIECES
+    agreement = jnp.where(in_pieces & (purity >= purity.max() - _SAME_SCORE), 1, agreement)
     jump = jumps(flat.values, _TINY)[:, k - 1]
     is_disconnected = jump.max() > _DISCONNECTED
     scores = jnp.clip(jnp.where(is_disconnected, 1 / jump, 1 - agreement), 0, 1).reshape(shape)
