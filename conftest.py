@@ -31,10 +31,10 @@ settings.register_profile("thorough", _shared, max_examples=500, derandomize=Tru
 settings.load_profile("quick")
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _room_for_programs():
     """Each kernel is mapped into memory, and Linux aborts a process at 65,530 mappings."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
         gc.collect()
