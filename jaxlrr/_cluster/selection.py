@@ -110,9 +110,10 @@ _DISCONNECTED = 3
 _TINY = 0.01
 # Scores this close to the best are ties, which rounding must not decide: ambiguities, and others.
 _SAME_AMBIGUITY, _SAME_SCORE = 1e-5, 2e-3
-# A graph is in exactly k pieces if it has this jump when its eigenvalues are raised only by their
-# rounding. One connected curve has a jump of 4 at most.
-_IN_PIECES, _ROUNDING = 100, 1e-5
+# A graph in exactly k pieces has k eigenvalues of zero, which rounding can raise by this much.
+_EIGENVALUE_ROUNDING = 1e-5
+# With only that added to each eigenvalue, a jump of this factor means that the first k are zero.
+_IN_PIECES = 100
 # Agreement changes by about this much with the draw of the samples, so a smaller lead does not
 # count.
 _LUCK = 0.03
@@ -129,7 +130,8 @@ class Candidates(NamedTuple):
         lams: The values, rising. A short table repeats its last row.
         scores: From 0 to 1, and the least wins. For separate subspaces, and with ``outliers``, it
             is the ambiguity. Otherwise it is the inverse of the jump in the graph's eigenvalues
-            or, if no candidate has a large jump, the disagreement with the purer candidates.
+            or, if no candidate has a large jump, the disagreement with the purer candidates. That
+            counts as 0 for the purest candidate, if its graph is in exactly ``k`` pieces.
     """
 
     lams: Array
@@ -203,7 +205,7 @@ def most_agreed(tables: Sequence[Table], k: Scalar) -> Best:
     in_purer_half = votes & (2 * purer_ones < votes.sum())
     agreement = information.mean(1, where=in_purer_half)
     # Pieces that are long and thin have no large jump, and poorer candidates could outvote them.
-    in_pieces = jumps(flat.values, _ROUNDING)[:, k - 1] > _IN_PIECES
+    in_pieces = jumps(flat.values, _EIGENVALUE_ROUNDING)[:, k - 1] > _IN_PIECES
     agreement = jnp.where(in_pieces & (purity >= purity.max() - _SAME_SCORE), 1, agreement)
     jump = jumps(flat.values, _TINY)[:, k - 1]
     is_disconnected = jump.max() > _DISCONNECTED

@@ -33,7 +33,7 @@ from jaxlrr._tracing import first_order, lanes_in_turn, link_arrays, nan_unless,
 from jaxlrr._types import Blocks, Scalar
 
 # A relative residual under this many eps is rounding, and says no more about the distance left.
-_ROUNDING = 16
+_RESIDUAL_ROUNDING = 16
 # The residual must stay linear for this many Newton steps, since one step is itself uncertain.
 _REACH = 4
 # An entry of an error that is within this many residuals of its threshold may really be zero. A
@@ -70,7 +70,7 @@ def _minimise(
 def _optimum_jvp(model_of: ModelOf, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (problem, _, stop), change = primals, tangents[0]
     # A gap of tol fixes the solution only to sqrt(tol), which may be the wrong side of a kink.
-    settle = jnp.maximum(stop.tol / 10, _ROUNDING * eps(stop.tol))
+    settle = jnp.maximum(stop.tol / 10, _RESIDUAL_ROUNDING * eps(stop.tol))
     point, report, iterate = first_order(partial(_minimise, model_of))(*primals, settle)
     root = _Root(model_of, problem, point, iterate)
 
@@ -163,7 +163,7 @@ class _Root:
         is_linear = _ratio(unexplained, self.T) <= allowed
 
         # Nor may many entries of an error be so nearly zero that they could really be.
-        uncertainty = jnp.maximum(self.relative_residual, _ROUNDING * eps(stop.tol))
+        uncertainty = jnp.maximum(self.relative_residual, _RESIDUAL_ROUNDING * eps(stop.tol))
         each = zip(self.model.terms, self.iterate.reflected, self.iterate.second, strict=False)
         for i, (term, M, x) in enumerate(each):
             if term.is_entrywise:
