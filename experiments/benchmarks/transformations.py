@@ -13,7 +13,7 @@ from experiments import suite
 from experiments.common import motion_sequences, run_parts, table, timed, yale_caltech
 
 
-def costs(data: np.ndarray, lam: float, lams: np.ndarray) -> list[str]:
+def costs(data: np.ndarray, lam: float) -> list[str]:
     """Ratios to the solve at ``lam``, and how the gradient's memory grows with max_iter."""
     X, weights = jnp.asarray(data), np.cos(np.arange(data.shape[1]))
 
@@ -34,7 +34,6 @@ def costs(data: np.ndarray, lam: float, lams: np.ndarray) -> list[str]:
         lambda X: jaxlrr.solve(X, lam),
         jax.value_and_grad(lambda X: jaxlrr.solve(X, lam).objective),
         jax.value_and_grad(on_Z_and_E),
-        lambda X: jaxlrr.solve_path(X, lams),
     ]
     programs = [jax.jit(function).lower(X).compile() for function in functions]
     # They take turns, so that a drift in the machine's speed reaches them all.
@@ -45,23 +44,17 @@ def costs(data: np.ndarray, lam: float, lams: np.ndarray) -> list[str]:
 
 
 def gradients() -> None:
-    """What a gradient and a path cost, in float64 and in units of one solve."""
-    # The paths span the values of lam that the paper sweeps.
-    motion = costs(motion_sequences()["1R2RC"].X, 4.0, np.geomspace(1, 6, 16))
-    faces = costs(yale_caltech()[0], 0.18, np.geomspace(0.06, 0.22, 16))
+    """What a gradient costs, in float64 and in units of one solve."""
+    motion, faces = costs(motion_sequences()["1R2RC"].X, 4.0), costs(yale_caltech()[0], 0.18)
     names = (
         "one solve",
         "value and gradient of the objective",
         "value and gradient of a loss on Z and E",
-        "path of 16 lam",
         "gradient's memory, max_iter 100,000 over 100",
     )
     table(
         "Costs", ["", "Hopkins155 (1R2RC)", "Yale-Caltech"], zip(names, motion, faces, strict=True)
     )
-
-
-Function = Callable[[Array, Array], Any]
 
 
 def race(programs: list[Callable[..., Any]], *arguments: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -79,15 +72,16 @@ def race(programs: list[Callable[..., Any]], *arguments: Any) -> tuple[np.ndarra
     return np.median(rounds[1:], 0), np.array(compiling)
 
 
-def over_lam(function: Function, X: Array, lams: Array) -> list[object]:
-    """The figures of one grid. One solve is that at the middle of the grid."""
+def over_lam(X: Array, lams: Array) -> list[object]:
+    """Three ways to solve a grid, in units of the one solve at the middle of that grid."""
     programs: list[Callable[..., Any]] = [
-        lambda X, lams: jax.vmap(function, (None, 0))(X, lams),
-        lambda X, lams: lax.map(lambda lam: function(X, lam), lams),
-        lambda X, lams: function(X, lams[len(lams) // 2]),
+        lambda X, lams: jaxlrr.solve(X, lams[len(lams) // 2]),
+        lambda X, lams: jax.vmap(jaxlrr.solve, (None, 0))(X, lams),
+        lambda X, lams: lax.map(lambda lam: jaxlrr.solve(X, lam), lams),
+        jaxlrr.solve_path,
     ]
-    (batch, loop, one), compiling = race(programs, X, lams)
-    return [batch, batch / loop, compiling[0] / compiling[1], batch / one, loop / one]
+    (one, *ways), (_, *compiling) = race(programs, X, lams)
+    return [1000 * one, *(f"{seconds / one:.1f}x" for seconds in ways), *compiling]
 
 
 def grid_of(name: str) -> tuple[Array, Array]:
@@ -99,14 +93,14 @@ def grid_of(name: str) -> tuple[Array, Array]:
 
 
 def grids() -> None:
-    """16 values of lam under vmap, in float32, against the loop that a user could write."""
+    """16 values of lam in float32: under vmap, in a loop, and as a path."""
     with jax.enable_x64(False):
         motions = jnp.asarray(motion_sequences()["1R2RC"].X), jnp.geomspace(1, 6, 16)
         jaxlrr.solve(motions[0], 1.0)  # So that no contender pays for JAX's own first call.
         named = {"1R2RC": motions, "ORL": grid_of("orl"), "digits": grid_of("digits")}
-        rows = [[name, *over_lam(jaxlrr.solve, *grid)] for name, grid in named.items()]
-    header = ["", "vmap, s", "over lax.map", "to compile", "vmap, in solves", "lax.map, in solves"]
-    table("Float32", header, rows)
+        rows = [[name, *over_lam(*grid)] for name, grid in named.items()]
+    ways = "vmap", "lax.map", "solve_path"
+    table("Float32", ["", "one solve, ms", *ways, *(f"compiling {way}, s" for way in ways)], rows)
 
 
 if __name__ == "__main__":
