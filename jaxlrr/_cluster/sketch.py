@@ -30,7 +30,7 @@ from jaxlrr._fitted.preprocessing import (
     robust_mean,
 )
 from jaxlrr._fitted.samples import take
-from jaxlrr._linalg.basics import directions, divide, finite, lengths, norm, with_height
+from jaxlrr._linalg.basics import directions, divide, eps, finite, lengths, norm, with_height
 from jaxlrr._linalg.decompositions import gram_eigh, qr
 from jaxlrr._linalg.svd import SVD, plain_svd
 from jaxlrr._models import driver
@@ -180,7 +180,9 @@ def subsample(
     if len(F) > height:
         basis = _strongest_directions(directions(F), height)
         inside = basis.T @ F
-        F = jnp.vstack([inside, lengths(F - basis @ inside)])
+        rest = lengths(F - basis @ inside)
+        # If the data has no more directions than these, only rounding is left, and is not error.
+        F = jnp.vstack([inside, jnp.where(rest > 64 * eps(F) * lengths(F), rest, 0)])
     sees_all = plan.flags_outliers and plan.kinds == (LINEAR,)
     return Subsample(
         F=with_height(F, height + 1),
@@ -211,8 +213,8 @@ def _strongest_directions(X: Array, count: int) -> Array:
 @jit_unoptimised
 def sketch_of(sample: Subsample, kind: Scalar, normalize: Scalar) -> Sketch:
     """Centre a subsample if that is the ``kind``, rescale it, and factorise it."""
-    centre = robust_mean(sample.F, sample.present)[0].at[-1].set(0)
-    F = sample.F - jnp.where((kind == CENTRED) & sample.present, centre[:, None], 0)
+    centre = jnp.where(kind == CENTRED, robust_mean(sample.F, sample.present)[0], 0).at[-1].set(0)
+    F = sample.F - jnp.where(sample.present, centre[:, None], 0)
     sizes = lengths(F)
     normalize &= kind != GAUSSIAN  # A kernel's samples have one length already.
     unit, _, limit = fit_rescaling(sizes, jnp.array(True), "gross")
@@ -223,7 +225,10 @@ def sketch_of(sample: Subsample, kind: Scalar, normalize: Scalar) -> Sketch:
     longest = jnp.maximum(sizes.max(), sample.longest * sample.share)
     ceiling = _CEILING * jnp.where(normalize | (longest <= limit), 1, unit / longest)
     ceiling = ceiling if sample.flags_outliers else ceiling + jnp.inf
-    svd = plain_svd(X[:-1])
+    # The range of lam depends on the weakest direction, so that must not be made of rounding. It
+    # could be: n centred samples have only n - 1, and were rounded together with their centre.
+    rounding = eps(X) * (4 + divide(lengths(centre[:, None])[0], unit))
+    svd = plain_svd(X[:-1], floor=rounding * jnp.sqrt(sample.present.sum(dtype=X.dtype)))
     return Sketch(
         subsample=sample,
         kind=kind,

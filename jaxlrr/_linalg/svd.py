@@ -114,11 +114,16 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     return svd.without(~(error < NOISE_LEVEL * s))
 
 
-def plain_svd(M: Array) -> SVD:
-    """A plain SVD, for a heuristic. It is quick to compile, and its error is not known."""
+def plain_svd(M: Array, floor: Array | float = 0.0) -> SVD:
+    """A plain SVD, for a heuristic. It is quick to compile, and its error is not known.
+
+    It drops the singular values that its own rounding could make, and any under ``floor``. A row
+    or column of zeros, such as padding, stays exactly zero in the singular vectors.
+    """
     V, s, Ut = thin_svd(M.T)
-    real = s > eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0]
-    return SVD(Ut.T * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
+    real = s > jnp.maximum(eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0], floor)
+    U, V = Ut.T * jnp.any(M, 1)[:, None], V * jnp.any(M, 0)[:, None]
+    return SVD(U * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
 
 
 @jax.custom_jvp

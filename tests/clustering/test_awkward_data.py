@@ -86,3 +86,21 @@ def test_progress_names_each_stage_and_finishes_it(capsys):
     assert not capsys.readouterr().err
     jaxlrr.cluster(X, 3, progress=True)
     assert "Searching: 0 of 14" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("features", "offset"), [("linear", 0), ("centred", 0), ("centred", 100)])
+def test_rounding_does_not_choose_lam_when_samples_are_fewer_than_features(features, offset):
+    """Centred samples lose a direction, and a rotation changes only how the data is rounded."""
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(100, 3))[:, np.arange(60) % 3] + rng.normal(size=(100, 60))
+    data += offset - data.mean(1, keepdims=True)
+
+    def tried(height):
+        rotation = np.linalg.qr(rng.normal(size=(height, 100)))[0]
+        options = {"features": features, "graph": 6, "normalize": True}
+        return jaxlrr.cluster(np.float32(rotation @ data), 3, **options).candidates.lams
+
+    # The sketch keeps all of 100 features, but reduces 400.
+    first, *others = (tried(height) for height in (100, 100, 100, 400, 400, 400))
+    np.testing.assert_allclose(others, np.tile(first, (5, 1)), rtol=1e-3)
