@@ -1,5 +1,6 @@
 """Build the API reference from the docstrings with pdoc, and fail on a broken link."""
 
+import importlib
 import inspect
 import re
 import sys
@@ -32,6 +33,9 @@ def without_annotations(doc: pdoc.doc.Doc) -> None:
 
 
 def main(folder: Path) -> None:
+    # NumPy 2.0 starts a process as SciPy imports it, which pdoc forbids during its own imports.
+    for name in MODULES:
+        importlib.import_module(name)
     for name in pdoc.extract.walk_specs(MODULES):
         without_annotations(pdoc.doc.Module.from_name(name))
     pdoc.render.configure(docformat="google", show_source=False)

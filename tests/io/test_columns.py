@@ -175,11 +175,15 @@ def test_lists_and_structs_in_parquet():
     check(read(x=X[:4].T.tolist(), x1=X[4], y=NUMBERS), NUMBERS)
     check(read(v=X.T.tolist(), label=np.eye(3, dtype=int)[NUMBERS - 1].tolist()), NUMBERS - 1)
     points = [{"x": x[0], "y": x[1], "rest": {"v": x[2:]}} for x in X.T.tolist()]
-    check(read(point=points, label=WORDS, depth=X[0]), features=np.vstack([X, X[0]]))
+    # The order of the fields is stated, because old versions of pyarrow sort those that they infer.
+    real = pa.float64()
+    point = pa.struct({"x": real, "y": real, "rest": pa.struct({"v": pa.list_(real)})})
+    structs = pa.array(points, point)
+    check(read(point=structs, label=WORDS, depth=X[0]), features=np.vstack([X, X[0]]))
     check(load("t.parquet", variable="point"))
     gap = np.where(np.arange(12) == 0, np.nan, X)
-    for column in (X.T.tolist(), points):
-        check(read(True, v=[None, *column[1:]], label=WORDS), features=gap)
+    for column, kind in ((X.T.tolist(), pa.list_(real)), (points, point)):
+        check(read(True, v=pa.array([None, *column[1:]], kind), label=WORDS), features=gap)
         with pytest.raises(ValueError, match=r"row 1, .*allow_missing"):
             load("t.parquet")
     with pytest.raises(ValueError, match="several labels"):
