@@ -212,8 +212,10 @@ def main() -> None:
     settings = TERMS if arguments.terms else SETTINGS if shapes == SHAPES else SETTINGS[:1]
     seeds = range(arguments.first, arguments.first + arguments.count)
     kinds = FILLS if arguments.fills else KINDS
-    problems = (generate(seed, shapes, settings, kinds) for seed in seeds)
-    counts = tally(tqdm(list(motions())) if arguments.motions else tqdm(problems, total=len(seeds)))
+    if arguments.motions:
+        counts = tally(tqdm(list(motions())))
+    else:
+        counts = tally(generate(seed, shapes, settings, kinds) for seed in tqdm(seeds))
     rows = [[group, *count.values()] for group, count in sorted(counts.items())]
     table("Float32 against float64", ["", *counts["all"]], rows)
 
