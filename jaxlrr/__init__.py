@@ -1,7 +1,7 @@
 """Low-Rank Representation in JAX: cluster subspaces, find outliers and correct errors."""
 
 from jaxlrr import alm, datasets, io, losses, metrics, models, penalties, prox
-from jaxlrr._api.affinities import (
+from jaxlrr._clustering.affinities import (
     affinity,
     estimate_k,
     kernel_features,
@@ -9,15 +9,16 @@ from jaxlrr._api.affinities import (
     relaxed_affinity,
     spectral_clustering,
 )
-from jaxlrr._api.clustering import Clustering, cluster
-from jaxlrr._api.fitting import fit
-from jaxlrr._api.minimizing import Minimum, minimize
-from jaxlrr._api.outliers import find_outliers
-from jaxlrr._api.penalty import Penalty
-from jaxlrr._api.solving import lam_range, solve, solve_clean, solve_path
-from jaxlrr._cluster.detection import Outliers
-from jaxlrr._fitted.model import FittedModel
-from jaxlrr._solution import Solution, Status
+from jaxlrr._clustering.api import Clustering, cluster
+from jaxlrr._clustering.detection import Outliers
+from jaxlrr._clustering.fitted.model import FittedModel
+from jaxlrr._clustering.fitting import fit
+from jaxlrr._clustering.outliers import find_outliers
+from jaxlrr._lrr.api import lam_range, solve, solve_clean, solve_path
+from jaxlrr._lrr.solution import Solution
+from jaxlrr._minimize.api import Minimum, minimize
+from jaxlrr._solver.penalty import Penalty
+from jaxlrr._solver.status import Status
 
 __version__ = "0.4.0"
 

@@ -16,21 +16,21 @@ from typing import Any
 
 from jax import lax
 
-from jaxlrr._api.minimizing import Checked, checked_objective
-from jaxlrr._api.solving import check_arguments
+from jaxlrr._backend.tracing import jit, varying_alike
+from jaxlrr._backend.types import DataLike, Scalar, ScalarLike, static, structure
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._linalg.svd import differentiable_svd
-from jaxlrr._models import driver
-from jaxlrr._models.affine_maps import analyse, objective_model
-from jaxlrr._models.algorithm_1 import Algorithm1, algorithm_1
-from jaxlrr._models.driver import Arguments
-from jaxlrr._models.lrr import lrr_model, lrr_solution
-from jaxlrr._models.problem import Problem, reduce, restore_units, start_from
+from jaxlrr._lrr.algorithm_1 import Algorithm1, algorithm_1
+from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._lrr.models import lrr_model, lrr_solution
+from jaxlrr._lrr.problem import Problem, reduce, restore_units, start_from
+from jaxlrr._lrr.routes import driver
+from jaxlrr._lrr.routes.driver import Arguments
+from jaxlrr._minimize.affine_maps import analyse, objective_model
+from jaxlrr._minimize.api import Checked, checked_objective
 from jaxlrr._solver import loop
 from jaxlrr._solver.admm import Admm
-from jaxlrr._tracing import jit, varying_alike
-from jaxlrr._types import DataLike, Scalar, ScalarLike, static, structure
 
 __all__ = ["State", "init", "init_minimize", "solution", "step"]
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxlrr._backend.tracing import jit
 from jaxlrr._boundary import checks
-from jaxlrr._tracing import jit
 from jaxlrr.io import Dataset, load
 
 __all__ = ["Subspaces", "hopkins155", "union_of_subspaces"]

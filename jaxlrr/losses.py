@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlrr._backend.tracing import jit
+from jaxlrr._backend.types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._boundary.views import booleans
-from jaxlrr._cluster.graph import normalise_affinity
+from jaxlrr._clustering.graph import normalise_affinity
 from jaxlrr._linalg.basics import divide, eps
 from jaxlrr._linalg.decompositions import eigh
-from jaxlrr._tracing import jit
-from jaxlrr._types import Affinity, AffinityLike, PerSample, PerSampleLike, Scalar
 
 __all__ = ["normalized_cut", "pairwise"]
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlrr._backend.tracing import bucket, is_traced, jit, jit_unoptimised
+from jaxlrr._backend.types import PerSample, PerSampleLike, Scalar
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.dispatch import on_input_devices, padded
-from jaxlrr._tracing import bucket, is_traced, jit, jit_unoptimised
-from jaxlrr._types import PerSample, PerSampleLike, Scalar
 
 __all__ = ["roc_auc", "segmentation_error"]
 

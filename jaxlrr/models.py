@@ -7,16 +7,18 @@ all but `pca` and `lrsc`, are differentiable in ``X`` and ``lam``. Those of a ma
 
 from typing import Any, cast
 
-from jaxlrr._api.solving import check_arguments, solve_checked, solver_for
+from jaxlrr._backend.tracing import is_traced
+from jaxlrr._backend.types import DataLike, Numbers, ScalarLike
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._boundary.views import MASK_ADVICE, without_gaps
 from jaxlrr._linalg.tensors import unfold
-from jaxlrr._models import algorithm_1, low_rank, lrr, tensors
-from jaxlrr._models.driver import Solver
-from jaxlrr._solution import LatentSolution, Solution, TensorRepresentation, TensorSolution
-from jaxlrr._tracing import is_traced
-from jaxlrr._types import DataLike, Numbers, ScalarLike
+from jaxlrr._lrr import algorithm_1
+from jaxlrr._lrr import models as lrr
+from jaxlrr._lrr.arguments import check_arguments, solve_checked, solver_for
+from jaxlrr._lrr.routes.driver import Solver
+from jaxlrr._lrr.solution import LatentSolution, Solution, TensorRepresentation, TensorSolution
+from jaxlrr._models import low_rank, tensors
 
 __all__ = [
     "LatentSolution",

@@ -23,13 +23,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._api.penalty import MAX_ENTRIES, Penalty, built_in, norm_term
+from jaxlrr._backend.tracing import is_traced, jit_unoptimised, precise
+from jaxlrr._backend.types import AffinityLike, Numbers, Scalar, ScalarLike
 from jaxlrr._boundary import checks
 from jaxlrr._linalg.basics import divide, norm, root
 from jaxlrr._linalg.decompositions import eigh
+from jaxlrr._solver.penalty import MAX_ENTRIES, Penalty, built_in, norm_term
 from jaxlrr._solver.terms import Ball, Nuclear, shrink_entries
-from jaxlrr._tracing import is_traced, jit_unoptimised, precise
-from jaxlrr._types import AffinityLike, Numbers, Scalar, ScalarLike
 
 __all__ = [
     "ball",

@@ -10,14 +10,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._api.penalty import norm_term
+from jaxlrr._backend.tracing import jit, nan_unless, precise
+from jaxlrr._backend.types import Data, DataLike, Numbers, Scalar, ScalarLike
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import finite, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition
-from jaxlrr._tracing import jit, nan_unless, precise
-from jaxlrr._types import Data, DataLike, Numbers, Scalar, ScalarLike
+from jaxlrr._solver.penalty import norm_term
 
 __all__ = ["frobenius", "l1", "l21", "nuclear", "spectral", "tensor_nuclear"]
 

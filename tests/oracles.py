@@ -6,8 +6,8 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from jaxlrr._api.solving import check_arguments
-from jaxlrr._models.driver import solve_prepared
+from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._lrr.routes.driver import solve_prepared
 
 ERRORS = ("l21", "l1", "frobenius")
 

@@ -9,8 +9,8 @@ import pytest
 
 import jaxlrr
 from jaxlrr import models, penalties
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg.basics import lengths
-from jaxlrr._tracing import precise
 from tests.oracles import central_difference, close, subspaces
 
 X, TRUTH = subspaces(d=8, each=4, noise=0.1, outliers=2)
@@ -109,7 +109,7 @@ def test_the_search_runs_under_the_callers_settings(setting, monkeypatch):
     def spy(*_, **__):
         raise Reached(getattr(jax.config, f"jax_{setting}"))
 
-    monkeypatch.setattr("jaxlrr._cluster.search.trial", spy)
+    monkeypatch.setattr("jaxlrr._clustering.search.settings.trial", spy)
     with getattr(jax, setting)(), pytest.raises(Reached, match="True"):
         jaxlrr.cluster(X, 3)
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 import jaxlrr
 from experiments.benchmarks.soak import useful_range
 from experiments.common import on_host, table
-from jaxlrr._api.solving import check_arguments
+from jaxlrr._lrr.arguments import check_arguments
 
 LABELS = np.repeat(np.arange(3), 12)
 

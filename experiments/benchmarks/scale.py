@@ -13,8 +13,8 @@ from experiments import suite
 from experiments.common import compiled_time, error, product_rate, run_parts, table
 from experiments.processes import SCRATCH, call
 from experiments.suite import subspaces
-from jaxlrr._api.solving import check_arguments
-from jaxlrr._models.driver import Route, solve_prepared
+from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._lrr.routes.driver import Route, solve_prepared
 
 
 def race(name: str) -> list[object]:

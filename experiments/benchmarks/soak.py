@@ -17,8 +17,8 @@ from tqdm import tqdm
 import jaxlrr
 from experiments import errors
 from experiments.common import motion_sequences, on_host, table
-from jaxlrr._models import restricted
-from jaxlrr._models.driver import Route, choose_route
+from jaxlrr._lrr.routes import restricted
+from jaxlrr._lrr.routes.driver import Route, choose_route
 
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxlrr._backend.tracing import is_traced
+from jaxlrr._backend.types import Numbers
 from jaxlrr._boundary.dispatch import on_host
-from jaxlrr._tracing import is_traced
-from jaxlrr._types import Numbers
 
 #: The default bound on the entries of an n x n result: 20,000 samples, 1.6 GB in float32.
 MAX_DENSE_ENTRIES = 400_000_000

@@ -2,7 +2,7 @@
 
 `on_input_devices` runs it on one device, on a mesh, or inside ``shard_map``. `padded` also pads its
 arguments with zeros, so that a new shape rarely compiles. Both learn which axis is which from the
-function's annotations, such as ``X: Data`` of `jaxlrr._types`.
+function's annotations, such as ``X: Data`` of `jaxlrr._backend.types`.
 """
 
 import functools
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jaxlrr._tracing import bucket, is_traced, jit, under_jit, varying_alike
+from jaxlrr._backend.tracing import bucket, is_traced, jit, under_jit, varying_alike
 
 #: The names of the last axes of each leaf of a pytree. A leaf may have none.
 Axes = list[list[str]]

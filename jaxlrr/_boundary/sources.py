@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxlrr._backend.tracing import is_traced
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.checks import as_array
-from jaxlrr._tracing import is_traced
 
 #: A function that yields blocks of columns, each time that it is called.
 Reader = Callable[[], Iterable[Any]]

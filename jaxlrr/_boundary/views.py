@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlrr._backend.tracing import is_traced, precise
+from jaxlrr._backend.types import Numbers
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.checks import as_array
 from jaxlrr._boundary.dispatch import on_host
-from jaxlrr._tracing import is_traced, precise
-from jaxlrr._types import Numbers
 
 #: Ends the error for NaN, in a function that takes a mask.
 MASK_ADVICE = ". If NaN marks missing entries, pass mask=~numpy.isnan(X)"

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import jaxlrr
-from jaxlrr._fitted.preprocessing import FEATURES
+from jaxlrr._clustering.fitted.preprocessing import FEATURES
 from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr.io._budget import MAX_BYTES
 

@@ -15,13 +15,13 @@ import numpy as np
 
 import jaxlrr
 from jaxlrr import plot
-from jaxlrr._api.fitting import cluster_in_blocks, outliers_in_blocks
+from jaxlrr._boundary.progress import printer
 from jaxlrr._boundary.sources import Source
-from jaxlrr._boundary.stages import printer
 from jaxlrr._cli import cache, report
 from jaxlrr._cli.arguments import as_flags, parser
 from jaxlrr._cli.output import check_writable, write_all, write_arrays, write_labels
 from jaxlrr._cli.source import source_of, warn
+from jaxlrr._clustering.fitting import cluster_in_blocks, outliers_in_blocks
 from jaxlrr.io._extras import require
 from jaxlrr.io._on_disk import OnDisk
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxlrr
-from jaxlrr._api.fitting import InBlocks
 from jaxlrr._cli.source import Source
+from jaxlrr._clustering.fitting import InBlocks
 from jaxlrr.io._roles import Role, Roles
 
 Result = jaxlrr.Clustering | jaxlrr.Outliers | InBlocks

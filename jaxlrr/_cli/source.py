@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxlrr
-from jaxlrr._api.fitting import LARGE
 from jaxlrr._cli.arguments import as_flags
+from jaxlrr._clustering.fitting import LARGE
 from jaxlrr.io._budget import Budget
 from jaxlrr.io._contents import Loaded
 from jaxlrr.io._labels import conventional

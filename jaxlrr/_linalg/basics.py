@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._tracing import while_loop
-from jaxlrr._types import Data, PerSample
+from jaxlrr._backend.tracing import while_loop
+from jaxlrr._backend.types import Data, PerSample
 
 
 def eps(M: Array) -> float:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrr._backend.tracing import varying_alike
 from jaxlrr._linalg.basics import exact_sum
-from jaxlrr._tracing import varying_alike
 
 T = TypeVar("T")
 

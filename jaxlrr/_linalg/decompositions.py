@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrr._backend.tracing import lanes_in_turn, precise, while_loop
 from jaxlrr._linalg.basics import divide, eps, finite, norm, power_of_two
-from jaxlrr._tracing import lanes_in_turn, precise, while_loop
 
 # Round the entries of two columns to this many bits of each column's length. Then float32 holds
 # their inner product exactly, with a bit to spare.

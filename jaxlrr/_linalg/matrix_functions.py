@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrr._backend.tracing import first_order, precise, while_loop
 from jaxlrr._linalg.basics import divide, eps, finite, norm, root, wide
 from jaxlrr._linalg.decompositions import eigh, gram, gram_eigh, thin_svd
-from jaxlrr._tracing import first_order, precise, while_loop
 
 #: Gives the singular values and left singular vectors of a wide matrix.
 Decomposition = Callable[[Array], tuple[Array, Array]]

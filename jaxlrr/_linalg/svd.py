@@ -22,6 +22,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrr._backend.tracing import first_order, jit_unoptimised, precise, while_loop
 from jaxlrr._linalg.basics import (
     divide,
     eps,
@@ -39,7 +40,6 @@ from jaxlrr._linalg.decompositions import (
     lower_inverse,
     thin_svd,
 )
-from jaxlrr._tracing import first_order, jit_unoptimised, precise, while_loop
 
 #: A direction with a larger relative error than this is noise.
 NOISE_LEVEL = 0.125

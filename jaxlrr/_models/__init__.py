@@ -1,1 +1,1 @@
-"""One file for each model or method, and the `driver` that runs them all."""
+"""The models of `jaxlrr.models` that are not LRR of a matrix: robust PCA, its kin, and tensors."""

@@ -8,19 +8,20 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._backend.types import Blocks, Data, Dictionary, Scalar
 from jaxlrr._linalg.basics import divide, eps, norm
 from jaxlrr._linalg.matrix_functions import exact_decomposition, spectral
 from jaxlrr._linalg.svd import SVD
-from jaxlrr._models import algorithm_1
-from jaxlrr._models.data_constraint import DataConstraint
-from jaxlrr._models.lrr import accurate, pseudoinverse
-from jaxlrr._models.problem import Point, Problem, factorise, reduce
-from jaxlrr._solution import Report, RobustSolution, Solution, Status
+from jaxlrr._lrr import algorithm_1
+from jaxlrr._lrr.constraints.data_constraint import DataConstraint
+from jaxlrr._lrr.models import accurate, pseudoinverse
+from jaxlrr._lrr.problem import Point, Problem, factorise, reduce
+from jaxlrr._lrr.solution import RobustSolution, Solution
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Run, Stop, repeat, status_of
 from jaxlrr._solver.model import Candidate, Dual, FirstStep, Iterate, Model, Start
+from jaxlrr._solver.status import Report, Status
 from jaxlrr._solver.terms import Norm, Nuclear, TensorNuclear
-from jaxlrr._types import Blocks, Data, Dictionary, Scalar
 
 
 def rpca_model(problem: Problem, n3: int = 0) -> Model:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlrr._backend.tracing import jit
+from jaxlrr._backend.types import Blocks
 from jaxlrr._linalg.basics import finite, norm
 from jaxlrr._linalg.tensors import (
     fold,
@@ -19,18 +21,16 @@ from jaxlrr._linalg.tensors import (
     t_transpose,
     unfold,
 )
-from jaxlrr._models import driver
-from jaxlrr._models.affine_maps import Objective, analyse, objective_model
-from jaxlrr._models.driver import Arguments, Solver
+from jaxlrr._lrr.problem import Problem
+from jaxlrr._lrr.routes import driver
+from jaxlrr._lrr.routes.driver import Arguments, Solver
+from jaxlrr._lrr.solution import Solution, TensorRepresentation, TensorSolution
+from jaxlrr._minimize.affine_maps import Objective, analyse, objective_model
+from jaxlrr._minimize.preconditioner import Sides
 from jaxlrr._models.low_rank import rpca_model
-from jaxlrr._models.preconditioner import Sides
-from jaxlrr._models.problem import Problem
-from jaxlrr._solution import Solution, TensorRepresentation, TensorSolution
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop
 from jaxlrr._solver.terms import Norm, TensorNuclear
-from jaxlrr._tracing import jit
-from jaxlrr._types import Blocks
 
 
 def _rpca(n3: int, problem: Problem, init: None, stop: Stop) -> Solution:

@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrr._backend.tracing import varying_alike
+from jaxlrr._backend.types import Blocks, Scalar
 from jaxlrr._linalg.basics import divide, eps, norm, root
-from jaxlrr._solution import Report, Status
 from jaxlrr._solver.loop import (
     History,
     Run,
@@ -40,8 +41,7 @@ from jaxlrr._solver.model import (
     certified_solution,
     certify,
 )
-from jaxlrr._tracing import varying_alike
-from jaxlrr._types import Blocks, Scalar
+from jaxlrr._solver.status import Report, Status
 
 # A new mu costs the history of the acceleration, so it must differ by this much in logarithm.
 _WORTH_CHANGING = 0.35

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlrr._backend.tracing import jit
+from jaxlrr._backend.types import Data, Scalar, static, structure
 from jaxlrr._linalg.basics import divide, eps, finite, norm, pseudorandom_like
 from jaxlrr._linalg.matrix_functions import refined_decomposition, singular_values, spectral
 from jaxlrr._solver.terms import Term
-from jaxlrr._tracing import jit
-from jaxlrr._types import Data, Scalar, static, structure
 
 # The relative rounding of a multiplier that a gap of 1e-4 can bear.
 _PRECISION = 3e-5

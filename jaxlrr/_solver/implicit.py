@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrr._backend.tracing import first_order, lanes_in_turn, link_arrays, nan_unless, precise
+from jaxlrr._backend.types import Blocks, Scalar
 from jaxlrr._linalg.basics import divide, eps
-from jaxlrr._solution import Report, Solution, Status
 from jaxlrr._solver import admm
 from jaxlrr._solver.loop import (
     History,
@@ -29,8 +30,7 @@ from jaxlrr._solver.loop import (
     status_of,
 )
 from jaxlrr._solver.model import RELAXATION, Iterate, Model
-from jaxlrr._tracing import first_order, lanes_in_turn, link_arrays, nan_unless, precise
-from jaxlrr._types import Blocks, Scalar
+from jaxlrr._solver.status import Report, Status
 
 # A relative residual under this many eps is rounding, and says no more about the distance left.
 _RESIDUAL_ROUNDING = 16
@@ -46,7 +46,7 @@ _TINY = 2048
 ModelOf = Callable[[Any], Model]
 
 
-def report_tangent(result: Report | Solution, dobjective: Scalar) -> Report:
+def report_tangent(result: Any, dobjective: Scalar) -> Report:
     """Of a report, only the objective has a derivative."""
     rest = result.gap, result.iterations, result.status
     return Report(dobjective, *map(jax.custom_derivatives.zero_from_primal, rest))

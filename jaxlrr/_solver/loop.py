@@ -15,11 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxlrr._backend.tracing import is_traced, varying_alike, while_loop
+from jaxlrr._backend.types import Blocks
+from jaxlrr._boundary import checks
 from jaxlrr._linalg.basics import eps, root
-from jaxlrr._solution import Status
-from jaxlrr._tracing import varying_alike, while_loop
-from jaxlrr._types import Blocks
+from jaxlrr._solver.status import Status
 
 Step = Callable[[Any], tuple[Any, Array]]
 Measure = Callable[[Any, Array], tuple[Any, Array]]
@@ -39,6 +41,15 @@ class Stop(NamedTuple):
     def only_if(self, valid: Array) -> "Stop":
         """Take no step on invalid input, so that it cannot hold up the other lanes of a vmap."""
         return Stop(self.tol, jnp.where(valid & (self.tol >= 0), self.max_iter, 0))
+
+
+def checked_stop(tol: Any, max_iter: Any, dtype: DTypeLike, most_steps: int) -> Stop:
+    """``tol`` and ``max_iter``, checked and with their defaults."""
+    tol = (1e-6 if dtype == np.float64 else 1e-4) if tol is None else tol
+    max_iter = most_steps if max_iter is None else max_iter
+    if not is_traced(max_iter):
+        max_iter = np.int32(checks.integer("max_iter", max_iter, 1))
+    return Stop(checks.positive("tol", tol, dtype, or_zero=True), max_iter)
 
 
 class Run(NamedTuple):

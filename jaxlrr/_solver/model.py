@@ -18,10 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxlrr._backend.types import Blocks, Scalar
 from jaxlrr._linalg.basics import divide, eps, norm
-from jaxlrr._solution import Status
+from jaxlrr._solver.status import Status
 from jaxlrr._solver.terms import Term
-from jaxlrr._types import Blocks, Scalar
 
 #: Steps this much longer than plain ones converge sooner. Any value below 2 converges.
 RELAXATION = 1.6

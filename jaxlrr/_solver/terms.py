@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._backend.types import Data, Scalar, static, structure
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import divide, norm, spectral_excess, wide
 from jaxlrr._linalg.decompositions import gram_eigh
 from jaxlrr._linalg.matrix_functions import accurate_threshold
 from jaxlrr._linalg.tensors import fold, fourier_slices, from_fourier_slices, unfold
-from jaxlrr._types import Data, Scalar, static, structure
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlrr._models.driver import Route, choose_route
+from jaxlrr._lrr.routes.driver import Route, choose_route
 from jaxlrr.io import _labels, _tracks
 from jaxlrr.io._budget import Budget, FileError
 from jaxlrr.io._contents import (

@@ -13,16 +13,16 @@ from sklearn.base import (
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxlrr._api.clustering import cluster
-from jaxlrr._api.fitting import LARGE, cluster_in_blocks, predict_in_blocks
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.checks import as_array
+from jaxlrr._boundary.progress import Progress, reporter
 from jaxlrr._boundary.sources import Source
-from jaxlrr._boundary.stages import Progress, reporter
 from jaxlrr._boundary.views import are_views
-from jaxlrr._fitted.model import FittedModel
-from jaxlrr._models.driver import Route, choose_route
-from jaxlrr._solution import Status
+from jaxlrr._clustering.api import cluster
+from jaxlrr._clustering.fitted.model import FittedModel
+from jaxlrr._clustering.fitting import LARGE, cluster_in_blocks, predict_in_blocks
+from jaxlrr._lrr.routes.driver import Route, choose_route
+from jaxlrr._solver.status import Status
 from jaxlrr.sklearn._shared import key_for, unchanged_if_it_fails
 
 _RULES = {

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxlrr._api.outliers import fit_detector
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.checks import as_array
+from jaxlrr._clustering.outliers import fit_detector
 from jaxlrr.sklearn._shared import key_for, unchanged_if_it_fails
 
 

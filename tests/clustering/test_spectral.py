@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jaxlrr
-from jaxlrr._cluster import graph
-from jaxlrr._cluster.extension import Nodes, extend
-from jaxlrr._tracing import precise
+from jaxlrr._backend.tracing import precise
+from jaxlrr._clustering import graph
+from jaxlrr._clustering.extension import Nodes, extend
 from jaxlrr.metrics import segmentation_error
 from tests.oracles import subspaces
 

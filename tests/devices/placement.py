@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxlrr
 from jaxlrr._boundary import dispatch
-from jaxlrr._models import restricted
+from jaxlrr._lrr.routes import restricted
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)

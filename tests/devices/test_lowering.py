@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import pytest
 
 import jaxlrr
-from jaxlrr._models.variational import in_passes
+from jaxlrr._lrr.routes.variational import in_passes
 from jaxlrr._solver.loop import Stop
 
 PROGRAMS = {

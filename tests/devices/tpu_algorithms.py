@@ -11,7 +11,7 @@ from jax._src.tpu.linalg import eigh, svd
 
 import jaxlrr
 from experiments.benchmarks import soak
-from jaxlrr._models.problem import factorise
+from jaxlrr._lrr.problem import factorise
 
 
 def use_in_float32(primitive, on_tpu):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxlrr
 from experiments.benchmarks import objectives, soak
 from jaxlrr import Penalty, Status, alm, minimize, penalties
-from jaxlrr._api import minimizing
+from jaxlrr._minimize import api as minimizing
 from jaxlrr.penalties import ball, box, equal, frobenius, l1, l21, nuclear, tensor_nuclear
 from tests.oracles import central_difference, close, subspaces
 

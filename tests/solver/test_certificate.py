@@ -8,9 +8,9 @@ from sklearn.datasets import load_breast_cancer
 import jaxlrr
 from experiments.benchmarks import gradients, soak
 from jaxlrr import Status, models
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg.decompositions import exact_product
 from jaxlrr._linalg.svd import skinny_svd
-from jaxlrr._tracing import precise
 from tests.oracles import close, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]

@@ -10,8 +10,8 @@ from jax.experimental.sparse import BCOO
 
 import jaxlrr
 from jaxlrr import Status
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg.basics import lengths
-from jaxlrr._tracing import precise
 from tests.oracles import ERRORS, close, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]

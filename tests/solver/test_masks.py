@@ -8,7 +8,7 @@ import pytest
 
 import jaxlrr
 from jaxlrr import models
-from jaxlrr._models.completion import complete
+from jaxlrr._lrr.completion import complete
 from tests.oracles import ERRORS, central_difference, close, cvx_minimum, cvx_penalty, subspaces
 
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]

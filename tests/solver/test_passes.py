@@ -8,13 +8,13 @@ import pytest
 import jaxlrr
 from experiments.benchmarks import soak
 from jaxlrr import Status
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import gram_excess
 from jaxlrr._linalg.decompositions import gram
-from jaxlrr._models import variational
-from jaxlrr._models.variational import InMemory, in_passes
+from jaxlrr._lrr.routes import variational
+from jaxlrr._lrr.routes.variational import InMemory, in_passes
 from jaxlrr._solver.loop import Stop
-from jaxlrr._tracing import precise
 from tests.oracles import close, cvx_lrr, subspaces
 
 pytestmark = pytest.mark.slow

@@ -6,10 +6,10 @@ import pytest
 
 import jaxlrr
 from experiments.benchmarks import soak
-from jaxlrr._fitted.embedding import weighted_axes
-from jaxlrr._models import restricted
-from jaxlrr._models.driver import Route
-from jaxlrr._tracing import precise
+from jaxlrr._backend.tracing import precise
+from jaxlrr._clustering.fitted.embedding import weighted_axes
+from jaxlrr._lrr.routes import restricted
+from jaxlrr._lrr.routes.driver import Route
 from tests.oracles import by_route, close, subspaces
 
 pytestmark = pytest.mark.slow

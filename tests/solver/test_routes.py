@@ -9,7 +9,7 @@ import pytest
 import jaxlrr
 from experiments.benchmarks import soak
 from jaxlrr import Status
-from jaxlrr._models.driver import Route, choose_route
+from jaxlrr._lrr.routes.driver import Route, choose_route
 from jaxlrr.datasets import union_of_subspaces
 from tests.oracles import by_route, close, nuclear, penalty, subspaces
 

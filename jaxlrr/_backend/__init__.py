@@ -1,0 +1,1 @@
+"""How the numerical code runs: at once in NumPy, or as a program that JAX traces and compiles."""

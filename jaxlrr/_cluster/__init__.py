@@ -1,1 +1,0 @@
-"""From a fitted model to clusters and outliers, and the search for the settings that give them."""

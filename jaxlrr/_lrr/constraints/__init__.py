@@ -1,0 +1,1 @@
+"""The constraint ``X = A Z + E``, in a form for each kind of model."""

@@ -1,0 +1,1 @@
+"""`jaxlrr.minimize`: any convex model, from its objective."""
