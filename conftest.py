@@ -25,7 +25,9 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 
-_shared = settings(deadline=None, database=None, suppress_health_check=[HealthCheck.too_slow])
+# The fixture that picks the engine holds for all of a test's examples.
+_checks = [HealthCheck.too_slow, HealthCheck.function_scoped_fixture]
+_shared = settings(deadline=None, database=None, suppress_health_check=_checks)
 settings.register_profile("quick", _shared, max_examples=20, derandomize=True)
 settings.register_profile("thorough", _shared, max_examples=500, derandomize=True)
 settings.load_profile("quick")
@@ -33,7 +35,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Each kernel is mapped into memory, and Linux aborts a process at 65,530 mappings."""
+    """The tests' own programs are mapped into memory, and Linux allows only 65,530 mappings."""
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()

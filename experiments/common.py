@@ -33,7 +33,6 @@ def run_parts(*parts: Callable[[], None]) -> None:
     parser.add_argument("parts", nargs="+", choices=named)
     for name in parser.parse_args().parts:
         named[name]()
-        jax.clear_caches()
 
 
 def data_folder() -> Path:
@@ -75,15 +74,8 @@ def classes(labels: Any) -> int:
 def error(truth: Any, labels: Any, matching: str = "best") -> float:
     """The segmentation error in percent, over the samples that are not true outliers."""
     inliers = truth != -1
-    labels = np.asarray(labels)[: len(truth)][inliers]
+    labels = np.asarray(labels)[inliers]
     return 100 * float(jaxlrr.metrics.segmentation_error(truth[inliers], labels, matching=matching))
-
-
-def padded(X: np.ndarray) -> np.ndarray:
-    """Zero-pad a motion sequence to one of a few shapes, for a program of our own to compile."""
-    d, n = X.shape
-    rows = next(size for size in (64, 128, 256) if d <= size)
-    return np.pad(X, ((0, rows - d), (0, (320 if n <= 320 else 576) - n)))
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:

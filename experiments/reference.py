@@ -24,7 +24,7 @@ def broken_links(folder: Path) -> list[str]:
 
 
 def without_annotations(doc: pdoc.doc.Doc) -> None:
-    """An alias such as ``DataLike`` would be spelt out over a dozen lines."""
+    """An alias such as ``Numbers`` would be spelt out over a dozen lines."""
     if isinstance(doc, pdoc.doc.Function) and inspect.isfunction(doc.obj):
         inspect.unwrap(doc.obj).__annotations__.clear()
     for member in getattr(doc, "members", {}).values():

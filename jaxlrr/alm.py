@@ -16,10 +16,11 @@ from typing import Any
 
 from jax import lax
 
-from jaxlrr._backend.tracing import jit, varying_alike
-from jaxlrr._backend.types import DataLike, Scalar, ScalarLike, static, structure
+from jaxlrr._backend.engine import varying_alike
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.types import Numbers, Scalar, ScalarLike, static, structure
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import on_input_devices
+from jaxlrr._boundary.devices import on_input_devices
 from jaxlrr._linalg.svd import differentiable_svd
 from jaxlrr._lrr.algorithm_1 import Algorithm1, algorithm_1
 from jaxlrr._lrr.arguments import check_arguments
@@ -46,7 +47,7 @@ class State:
     _is_algorithm_1: bool = static(default=False)
 
 
-def init(X: DataLike, lam: ScalarLike, **options: Any) -> State:
+def init(X: Numbers, lam: ScalarLike, **options: Any) -> State:
     """The state from which ``solve(X, lam, **options)`` starts.
 
     ``tol`` decides when a solution counts as converged. ``max_iter`` has no effect, since the

@@ -1,7 +1,6 @@
 """Synthetic unions of subspaces, and a reader for the Hopkins155 motion sequences."""
 
 import os
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlrr._backend.tracing import jit
+from jaxlrr._backend.programs import jit
 from jaxlrr._boundary import checks
 from jaxlrr.io import Dataset, load
 
@@ -77,7 +76,7 @@ def union_of_subspaces(
     )
 
 
-@partial(jit, optimise_from=0)  # Its result may be large, though its arguments are not.
+@jit
 def _draw(
     key: Array,
     noise: Array,

@@ -6,16 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrr._backend.tracing import bucket, is_traced, jit, jit_unoptimised
-from jaxlrr._backend.types import PerSample, PerSampleLike, Scalar
+from jaxlrr._backend.engine import in_numpy, instead_of, xp
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import is_traced
+from jaxlrr._backend.types import Numbers, PerSample, Scalar
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import on_input_devices, padded
+from jaxlrr._boundary.dispatch import dispatch
 
 __all__ = ["roc_auc", "segmentation_error"]
 
 
 def segmentation_error(
-    truth: PerSampleLike, labels: PerSampleLike, *, matching: str = "best", k: int | None = None
+    truth: Numbers, labels: Numbers, *, matching: str = "best", k: int | None = None
 ) -> Scalar:
     """The fraction of samples in the wrong cluster, after matching clusters to classes.
 
@@ -36,11 +38,10 @@ def segmentation_error(
     k = None if k is None else checks.integer("k", k, 1)
     (truth, classes), (labels, clusters) = _codes("truth", truth, k), _codes("labels", labels, k)
     _same_length(truth=truth, labels=labels)
-    size = bucket(max(classes, clusters), (8, 64))
-    return _error(truth, labels, len(truth), size=size, rule=matching)
+    return dispatch(_error, truth, labels, size=max(classes, clusters), rule=matching)
 
 
-def roc_auc(is_outlier: PerSampleLike, scores: PerSampleLike) -> Scalar:
+def roc_auc(is_outlier: Numbers, scores: Numbers) -> Scalar:
     """The chance that an outlier scores above an inlier, with ties counted as half.
 
     >>> float(roc_auc([False, False, True, True], [0.1, 0.5, 0.5, 0.9]))
@@ -50,7 +51,7 @@ def roc_auc(is_outlier: PerSampleLike, scores: PerSampleLike) -> Scalar:
     _same_length(is_outlier=flags, scores=scores)
     if not is_traced(flags) and np.unique(np.asarray(flags)).tolist() != [0, 1]:
         raise ValueError("is_outlier must be boolean, and hold both outliers and inliers")
-    return _auc(flags, scores)
+    return dispatch(_auc, flags, scores)
 
 
 def _same_length(**arrays: Array) -> None:
@@ -59,9 +60,9 @@ def _same_length(**arrays: Array) -> None:
         raise ValueError(f"the lengths must agree, but {lengths}")
 
 
-def _codes(name: str, labels: PerSampleLike, k: int | None) -> tuple[Any, int]:
+def _codes(name: str, labels: Numbers, k: int | None) -> tuple[Any, int]:
     """Number the labels from 1, with 0 for an outlier, and bound their count."""
-    labels = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels)
+    labels = xp.asarray(labels) if is_traced(labels) else np.asarray(labels)
     if labels.ndim != 1 or labels.size == 0:
         raise ValueError(f"{name} must be a non-empty 1-D array, but its shape is {labels.shape}")
     if isinstance(labels, np.ndarray):
@@ -70,30 +71,39 @@ def _codes(name: str, labels: PerSampleLike, k: int | None) -> tuple[Any, int]:
         values, codes = np.unique(labels, return_inverse=True)
         return np.where(labels == -1, 0, codes + 1).astype(np.int32), len(values) + 1
     if k is not None:
-        return labels.astype(jnp.int32) + 1, k + 1
-    codes = jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(jnp.int32)
-    return jnp.where(labels == -1, 0, codes + 1), len(labels) + 1
+        return labels.astype(xp.int32) + 1, k + 1
+    codes = xp.unique(labels, return_inverse=True, size=len(labels))[1].astype(xp.int32)
+    return xp.where(labels == -1, 0, codes + 1), len(labels) + 1
 
 
-@padded
-@jit_unoptimised
-def _error(truth: PerSample, labels: PerSample, n: int, *, size: int, rule: str) -> Scalar:
-    real = (jnp.arange(len(truth)) < n).astype(float)
-    table = jnp.zeros((size, size)).at[labels, truth].add(real, wrap_negative_indices=False)
+@jit
+def _error(truth: PerSample, labels: PerSample, *, size: int, rule: str) -> Scalar:
+    n, is_known = len(truth), (xp.minimum(truth, labels) >= 0) & (xp.maximum(truth, labels) < size)
+    table = _counts(labels * size + truth, length=size * size).reshape(size, size).astype(float)
     counts = table[1:, 1:]
-    if rule == "majority":
-        right = counts.max(1).sum()
-    else:
-        from optax.assignment import hungarian_algorithm  # Slow to import, and needed only here.
-
-        right = counts[hungarian_algorithm(-counts)].sum()
-    return jnp.where(table.sum() == n, (n - right - table[0, 0]) / n, jnp.nan)
+    right = counts.max(1) if rule == "majority" else counts[_cheapest_matching(-counts)]
+    return xp.where(is_known.all(), (n - right.sum() - table[0, 0]) / n, xp.nan)
 
 
-@on_input_devices
+@instead_of(jnp.bincount)
+def _counts(codes: Array, length: int) -> Any:
+    return np.bincount(codes, minlength=length)
+
+
+def _cheapest_matching(costs: Array) -> Any:
+    """The rows and the columns of the best pairs. Both libraries are slow to import."""
+    if in_numpy():
+        from scipy.optimize import linear_sum_assignment
+
+        return linear_sum_assignment(costs)
+    from optax.assignment import hungarian_algorithm
+
+    return hungarian_algorithm(costs)
+
+
 @jit
 def _auc(flags: PerSample, scores: PerSample) -> Scalar:
-    inliers = jnp.sort(jnp.where(flags == 0, scores, jnp.inf))
-    below = sum(jnp.searchsorted(inliers, scores, side) / 2 for side in ("left", "right"))
-    auc = jnp.sum(flags * below) / (flags.sum() * (1 - flags).sum())
-    return jnp.where(jnp.isfinite(scores).all(), auc, jnp.nan)
+    inliers = xp.sort(xp.where(flags == 0, scores, xp.inf))
+    below = sum(xp.searchsorted(inliers, scores, side) / 2 for side in ("left", "right"))
+    auc = xp.sum(flags * below) / (flags.sum() * (1 - flags).sum())
+    return xp.where(xp.isfinite(scores).all(), auc, xp.nan)

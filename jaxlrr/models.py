@@ -5,12 +5,11 @@ all but `pca` and `lrsc`, are differentiable in ``X`` and ``lam``. Those of a ma
 `jaxlrr.Solution`, for `jaxlrr.affinity` and `jaxlrr.outlier_scores`.
 """
 
-from typing import Any, cast
+from typing import Any
 
 from jaxlrr._backend.tracing import is_traced
-from jaxlrr._backend.types import DataLike, Numbers, ScalarLike
+from jaxlrr._backend.types import Numbers, ScalarLike
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import on_input_devices
 from jaxlrr._boundary.views import MASK_ADVICE, without_gaps
 from jaxlrr._linalg.tensors import unfold
 from jaxlrr._lrr import algorithm_1
@@ -36,7 +35,7 @@ __all__ = [
 _NOT_CONVEX = "jaxlrr.models offers no derivatives for pca and lrsc, which are not convex"
 
 
-def pca(X: DataLike, rank: int) -> Solution:
+def pca(X: Numbers, rank: int) -> Solution:
     """The shape interaction matrix ``V_r V_r^T`` of the best rank-``rank`` approximation.
 
     ``E`` is what the approximation leaves, and ``objective`` is ``||E||_F^2``.
@@ -44,7 +43,7 @@ def pca(X: DataLike, rank: int) -> Solution:
     >>> pca([[1.0, 1.0, 0.0], [0.0, 0.0, 0.1]], rank=1).Z[0].round(3).tolist()
     [0.5, 0.5, 0.0]
     """
-    X = checks.matrix("X", X)
+    X = checks.data("X", X, 2)
     if not is_traced(rank):
         checks.integer("rank", rank, 1, min(X.shape))
     return solve_checked(
@@ -53,7 +52,7 @@ def pca(X: DataLike, rank: int) -> Solution:
 
 
 def rpca(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike,
     *,
     mask: Numbers | None = None,
@@ -89,7 +88,7 @@ def rpca(
 
 
 def lrsc(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike,
     *,
     error: str = "l1",
@@ -110,7 +109,7 @@ def lrsc(
 
 
 def latent_lrr(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike,
     *,
     error: str = "l1",
@@ -134,11 +133,11 @@ def latent_lrr(
     """
     model = solver_for(method, lrr.latent_lrr, algorithm_1.latent_lrr_by_inexact_alm)
     checked = check_arguments(X, lam, model, error=error, method=method, tol=tol, max_iter=max_iter)
-    return cast(LatentSolution, solve_checked(checked))
+    return solve_checked(checked)
 
 
 def sparse_representation(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike,
     *,
     tol: float | None = None,
@@ -155,8 +154,9 @@ def sparse_representation(
     """
     checked = check_arguments(X, lam, Solver(lrr.sparse_representation), tol=tol, max_iter=max_iter)
     instead = "Use jaxlrr.solve, which is linear in the number of samples, or raise max_entries."
-    checks.dense_size("Z", (checked.X.shape[1],) * 2, max_entries, instead)
-    return solve_checked(checked)
+    n = checked.X.shape[1]
+    checks.dense_size("Z", (n, n), max_entries, instead)
+    return solve_checked(checked, entries=n * n)
 
 
 def tensor_rpca(
@@ -233,13 +233,13 @@ def tensor_lrr(
 
 def _solve_tensors(X: Numbers, lam: ScalarLike | None, is_lrr: bool, **options: Any) -> Any:
     """Check that the tensors fit together, and solve the problem on their unfolded matrices."""
-    X = checks.real("X", X, 3, if_nan="" if is_lrr else MASK_ADVICE)
+    X = checks.data("X", X, 3, if_nan="" if is_lrr else MASK_ADVICE)
     n1, n2, n3 = X.shape
     if options.get("dictionary") is not None:
-        options["dictionary"] = A = checks.real("dictionary", options["dictionary"], 3)
+        options["dictionary"] = A = checks.data("dictionary", options["dictionary"], 3)
         if A.shape[::2] != (n1, n3):
             raise ValueError(f"dictionary must be {n1} x m x {n3}, but its shape is {A.shape}")
     options = {name: unfold(x) if getattr(x, "ndim", 0) == 3 else x for name, x in options.items()}
     lam = (max(n1, n2) * n3) ** -0.5 if lam is None else lam
     checked = check_arguments(unfold(X), lam, tensors.solver(n3, is_lrr), **options)
-    return on_input_devices(tensors.solve)(checked, n3=n3)
+    return solve_checked(checked, tensors.solve, n3=n3)

@@ -15,17 +15,23 @@ For `jaxlrr.solve`:
 Each is differentiable in its real arguments, and can be vmapped over them.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import is_traced, jit_unoptimised, precise
-from jaxlrr._backend.types import AffinityLike, Numbers, Scalar, ScalarLike
+from jaxlrr._backend.derivatives import linear_solve, stop_gradient
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.operations import segment_sum
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import is_traced, precise
+from jaxlrr._backend.types import Numbers, Scalar, ScalarLike
 from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._linalg.basics import divide, norm, root
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._solver.penalty import MAX_ENTRIES, Penalty, built_in, norm_term
@@ -57,10 +63,10 @@ def _norm(name: str) -> Penalty:
         return norm_term(name, x, 1.0, "exact")
 
     def value(x: Any) -> Scalar:
-        return term(x := jnp.atleast_1d(jnp.asarray(x))).value(x)
+        return term(x := xp.atleast_1d(xp.asarray(x))).value(x)
 
     def prox(M: Any, t: Scalar) -> Array:
-        return term(M := jnp.asarray(M)).prox(M, jnp.asarray(t, M.dtype))[0]
+        return term(M := xp.asarray(M)).prox(M, xp.asarray(t, M.dtype))[0]
 
     return built_in(name, precise(value), precise(prox))
 
@@ -80,7 +86,7 @@ tensor_nuclear = _norm("tensor_nuclear")
 
 def _no_cost(x: Array, *args: Any) -> Scalar:
     """The value of a constraint, wherever it holds."""
-    return jnp.zeros((), jnp.result_type(x))
+    return xp.zeros((), xp.result_type(x))
 
 
 def equal(value: Numbers, where: Numbers | None = None) -> Penalty:
@@ -91,15 +97,16 @@ def equal(value: Numbers, where: Numbers | None = None) -> Penalty:
     >>> equal(1.0, where=[True, False]).prox(jnp.array([3.0, 3.0]), 1.0).tolist()
     [1.0, 3.0]
     """
-    where = np.True_ if where is None else jnp.asarray(where)
+    library: Any = jnp if is_traced(value, where) else np
+    where = library.asarray(True if where is None else where)
     if where.dtype != bool:
         raise TypeError(f"where must hold booleans, but its dtype is {where.dtype}")
-    value = checks.real("value", jnp.where(where, jnp.asarray(value), 0), None)
+    value = checks.real("value", library.where(where, library.asarray(value), 0), None)
     return built_in("equal", _no_cost, _equal_prox, value, where)
 
 
 def _equal_prox(M: Array, t: Scalar, value: Array, where: Array) -> Array:
-    return jnp.where(where, value, M)
+    return xp.where(where, value, M)
 
 
 def box(low: Numbers | None, high: Numbers | None) -> Penalty:
@@ -108,17 +115,16 @@ def box(low: Numbers | None, high: Numbers | None) -> Penalty:
     >>> box(0, None).prox(jnp.array([-1.0, 3.0]), 1.0).tolist()
     [0.0, 3.0]
     """
-    ends = [
-        jnp.asarray(x) * 1.0
-        for x in (-np.inf if low is None else low, np.inf if high is None else high)
-    ]
-    if not is_traced(ends) and not np.all(np.less_equal(*jax.device_get(ends))):
+    library: Any = jnp if is_traced(low, high) else np
+    given = -np.inf if low is None else low, np.inf if high is None else high
+    ends = tuple(library.asarray(end) * 1.0 for end in given)
+    if not is_traced(ends) and not np.all(np.less_equal(*ends)):
         raise ValueError("low must not be above high, and neither may be NaN")
     return built_in("box", _no_cost, _box_prox, *ends)
 
 
 def _box_prox(M: Array, t: Scalar, low: Array, high: Array) -> Array:
-    return jnp.where(low <= high, jnp.where(low > M, low, jnp.where(high < M, high, M)), jnp.nan)
+    return xp.where(low <= high, xp.where(low > M, low, xp.where(high < M, high, M)), xp.nan)
 
 
 def ball(radius: ScalarLike) -> Penalty:
@@ -132,7 +138,7 @@ def ball(radius: ScalarLike) -> Penalty:
 
 
 def _ball_prox(M: Array, t: Scalar, radius: Scalar) -> Array:
-    return jnp.where(radius >= 0, Ball(radius).nearest_feasible(M), jnp.nan)
+    return xp.where(radius >= 0, Ball(radius).nearest_feasible(M), xp.nan)
 
 
 def simplex(axis: int = 0) -> Penalty:
@@ -141,17 +147,21 @@ def simplex(axis: int = 0) -> Penalty:
     >>> simplex().prox(jnp.array([1.5, 1.0, -1.0]), 1.0).tolist()
     [0.75, 0.25, 0.0]
     """
-    axis = checks.integer("axis", axis, -32, 32)
+    return built_in("simplex", _no_cost, _simplex_prox(checks.integer("axis", axis, -32, 32)))
 
+
+@functools.cache  # So that equal constraints are one function, and compile once.
+def _simplex_prox(axis: int) -> Callable[[Array, Scalar], Array]:
     @precise
     def prox(M: Array, t: Scalar) -> Array:
-        import optax  # It takes a while to import.
-
+        """Lower all the entries by the one amount that leaves the positive ones a sum of 1."""
         # The projection ignores a shift, and without it a large entry would swamp the sum of 1.
-        shifted = M - lax.stop_gradient(M.max(axis, keepdims=True))
-        return jnp.apply_along_axis(optax.projections.projection_simplex, axis, shifted)
+        M = xp.moveaxis(M - stop_gradient(M.max(axis, keepdims=True)), axis, -1)
+        counts = xp.arange(1, M.shape[-1] + 1, dtype=M.dtype)
+        amount = xp.max((xp.cumsum(xp.sort(M)[..., ::-1], -1) - 1) / counts, -1, keepdims=True)
+        return xp.moveaxis(xp.where(amount < M, M - amount, 0), -1, axis)
 
-    return built_in("simplex", _no_cost, prox)
+    return prox
 
 
 @precise
@@ -159,8 +169,8 @@ def _psd_prox(M: Array, t: Scalar) -> Array:
     """Shifted until none is negative, the eigenvalues are singular values, to be thresholded."""
     if M.ndim < 2 or M.shape[-1] != M.shape[-2]:
         raise ValueError(f"psd needs a square matrix, but its shape is {M.shape}")
-    shift = lax.stop_gradient(norm(M))
-    shifted = (M + M.mT) / 2 + shift * jnp.eye(M.shape[-1], dtype=M.dtype)
+    shift = stop_gradient(norm(M))
+    shifted = (M + M.mT) / 2 + shift * xp.eye(M.shape[-1], dtype=M.dtype)
     nearest = Nuclear(decomposition="exact").prox(shifted, shift)[0]
     return (nearest + nearest.mT) / 2
 
@@ -182,7 +192,7 @@ def sparse(weight: ScalarLike, nonnegative: bool = False) -> Penalty:
 
 
 def _sparse_value(Z: Array, weight: Scalar) -> Scalar:
-    return weight * jnp.abs(Z).sum()
+    return weight * xp.abs(Z).sum()
 
 
 def _sparse_prox(M: Array, t: Scalar, weight: Scalar) -> Array:
@@ -190,14 +200,14 @@ def _sparse_prox(M: Array, t: Scalar, weight: Scalar) -> Array:
 
 
 def _nonnegative_value(Z: Array, weight: Scalar) -> Scalar:
-    return jnp.where(Z.min() < 0, jnp.inf, _sparse_value(Z, weight))
+    return xp.where(Z.min() < 0, xp.inf, _sparse_value(Z, weight))
 
 
 def _nonnegative_prox(M: Array, t: Scalar, weight: Scalar) -> Array:
-    return jnp.maximum(M - t * weight, 0)
+    return xp.maximum(M - t * weight, 0)
 
 
-def smooth(laplacian: AffinityLike, weight: ScalarLike) -> Penalty:
+def smooth(laplacian: Numbers, weight: ScalarLike) -> Penalty:
     """``weight tr(Z L Z^T)``, which gives neighbouring samples similar columns of ``Z``.
 
     ``laplacian`` is n x n, symmetric and positive semidefinite, such as ``diag(W.sum(1)) - W`` for
@@ -209,8 +219,8 @@ def smooth(laplacian: AffinityLike, weight: ScalarLike) -> Penalty:
     weight = checks.positive("weight", weight, None, or_zero=True)
     L = checks.square("laplacian", laplacian)
     checks.dense_size("The laplacian", L.shape, MAX_ENTRIES, "Use fewer samples.")
-    L, values, vectors = _decomposed(L)
-    if not is_traced(values) and jnp.isnan(values[0]):
+    L, values, vectors = dispatch(_decomposed, L)
+    if not is_traced(values) and np.isnan(jax.device_get(values)[0]):
         raise ValueError(
             "laplacian must be symmetric and positive semidefinite: "
             "for a symmetric graph W, pass numpy.diag(W.sum(1)) - W"
@@ -224,14 +234,14 @@ def _smooth_value(Z: Array, weight: Scalar, L: Array, *_: Array) -> Scalar:
         raise ValueError(
             f"laplacian must have a row for each of the {Z.shape[-1]} samples, but it has {len(L)}"
         )
-    return weight * jnp.maximum(jnp.sum((Z @ L) * Z), 0)
+    return weight * xp.maximum(xp.sum((Z @ L) * Z), 0)
 
 
 @precise
 def _smooth_prox(M: Array, t: Scalar, weight: Scalar, L: Array, values: Array, Q: Array) -> Array:
     """Solve ``Z + 2 t weight Z L = M``. The derivative comes from that, not from ``Q``."""
     c = 2 * t * weight
-    return lax.custom_linear_solve(
+    return linear_solve(
         lambda Z: Z + c * (Z @ L),
         M,
         lambda _, M: ((M @ Q) / (1 + c * values)) @ Q.T,
@@ -251,13 +261,13 @@ def huber(delta: ScalarLike) -> Penalty:
 
 
 def _huber_value(E: Array, delta: Scalar) -> Scalar:
-    inner = jnp.clip(E, -delta, delta)
-    return jnp.sum(inner * (E - inner / 2))
+    inner = xp.clip(E, -delta, delta)
+    return xp.sum(inner * (E - inner / 2))
 
 
 def _huber_prox(M: Array, t: Scalar, delta: Scalar) -> Array:
-    is_small = jnp.abs(M) <= delta * (1 + t)
-    return jnp.where(is_small, M / (1 + t), M - jnp.sign(M) * t * delta)
+    is_small = xp.abs(M) <= delta * (1 + t)
+    return xp.where(is_small, M / (1 + t), M - xp.sign(M) * t * delta)
 
 
 def groups(sizes: Sequence[int], weights: Numbers | None = None) -> Penalty:
@@ -280,12 +290,12 @@ def groups(sizes: Sequence[int], weights: Numbers | None = None) -> Penalty:
 def _groups_lengths(E: Array, group: Array, weights: Array) -> Array:
     if len(E) != len(group):
         raise ValueError(f"sizes must sum to the {len(E)} rows of X, and not to {len(group)}")
-    return root(jax.ops.segment_sum(E * E, group, len(weights), indices_are_sorted=True))
+    return root(segment_sum(E * E, group, len(weights)))
 
 
 @precise
 def _groups_value(E: Array, group: Array, weights: Array) -> Scalar:
-    return jnp.sum(_groups_lengths(E, group, weights).T * weights)
+    return xp.sum(_groups_lengths(E, group, weights).T * weights)
 
 
 def _groups_prox(M: Array, t: Scalar, group: Array, weights: Array) -> Array:
@@ -301,26 +311,26 @@ def schatten(p: ScalarLike) -> Penalty:
     [4.0, 0.0]
     """
     p = checks.positive("p", p, None)
-    if not is_traced(p) and p > 1:
+    if not is_traced(p) and float(p) > 1:
         raise ValueError(f"p must be at most 1, but got {p:g}")
 
     return built_in("schatten", _schatten_value, _schatten_prox, p)
 
 
 def _schatten_value(s: Array, p: Scalar) -> Scalar:
-    total = jnp.sum(jnp.where(s > 0, jnp.where(s > 0, s, 1) ** p, 0))
-    return jnp.where((p > 0) & (p <= 1), total, jnp.nan)
+    total = xp.sum(xp.where(s > 0, xp.where(s > 0, s, 1) ** p, 0))
+    return xp.where((p > 0) & (p <= 1), total, xp.nan)
 
 
 def _schatten_prox(s: Array, t: Scalar, p: Scalar) -> Array:
     """Zero up to a threshold, and then the larger root of ``x + t p x^(p - 1) = s``."""
     least = (2 * t * (1 - p)) ** (1 / (2 - p))
     kept = s > least + t * p * least ** (p - 1)
-    x = s = jnp.where(kept, s, 1)
+    x = s = xp.where(kept, s, 1)
     for _ in range(6):  # Newton's steps, on a convex function whose slope is from 1/2 to 1.
-        pull = jnp.where(kept, t * p * x ** (p - 1), 0)
-        x -= (x + pull - s) / (1 - (1 - p) * pull / x)
-    return jnp.where(kept, x, 0)
+        pull = xp.where(kept, t * p * x ** (p - 1), 0)
+        x = x - (x + pull - s) / (1 - (1 - p) * pull / x)
+    return xp.where(kept, x, 0)
 
 
 def log_det(epsilon: ScalarLike) -> Penalty:
@@ -335,14 +345,14 @@ def log_det(epsilon: ScalarLike) -> Penalty:
 
 
 def _log_det_value(s: Array, epsilon: Scalar) -> Scalar:
-    return jnp.log1p(s / epsilon).sum()
+    return xp.log1p(s / epsilon).sum()
 
 
 def _log_det_prox(s: Array, t: Scalar, epsilon: Scalar) -> Array:
     """The larger root of ``(s - x) (x + epsilon) = t``, if that does better than zero."""
     shifted = s + epsilon
-    x = jnp.maximum(s - 2 * t / (shifted + root(jnp.maximum(shifted**2 - 4 * t, 0))), 0)
-    return jnp.where(t * jnp.log1p(x / epsilon) < x * (s - x / 2), x, 0)
+    x = xp.maximum(s - 2 * t / (shifted + root(xp.maximum(shifted**2 - 4 * t, 0))), 0)
+    return xp.where(t * xp.log1p(x / epsilon) < x * (s - x / 2), x, 0)
 
 
 def truncated_nuclear(r: int) -> Penalty:
@@ -360,18 +370,18 @@ def truncated_nuclear(r: int) -> Penalty:
 
 
 def _truncated_nuclear_value(s: Array, r: Array) -> Scalar:
-    return jnp.where(jnp.arange(len(s)) < r, 0, s).sum()
+    return xp.where(xp.arange(len(s)) < r, 0, s).sum()
 
 
 def _truncated_nuclear_prox(s: Array, t: Scalar, r: Array) -> Array:
-    return jnp.where(jnp.arange(len(s)) < r, s, shrink_entries(s, t))
+    return xp.where(xp.arange(len(s)) < r, s, shrink_entries(s, t))
 
 
-@jit_unoptimised
+@jit
 def _decomposed(L: Array) -> tuple[Array, Array, Array]:
     """The symmetric part and its eigenpairs. The values are NaN if ``L`` is no Laplacian."""
     symmetric = (L + L.T) / 2
-    values, vectors = eigh(lax.stop_gradient(symmetric))
-    slack = 1e-4 * jnp.abs(values).max()
-    valid = (values[0] >= -slack) & (jnp.abs(L - L.T).max() <= slack)
-    return symmetric, jnp.where(valid, jnp.maximum(values, 0), jnp.nan), vectors
+    values, vectors = eigh(stop_gradient(symmetric))
+    slack = 1e-4 * xp.abs(values).max()
+    valid = (values[0] >= -slack) & (xp.abs(L - L.T).max() <= slack)
+    return symmetric, xp.where(valid, xp.maximum(values, 0), xp.nan), vectors

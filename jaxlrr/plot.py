@@ -22,7 +22,7 @@ def affinity(result: jaxlrr.Clustering, ax: Any = None) -> Any:
     """The affinity, with the samples ordered by cluster and the outliers last."""
     ax, nodes = _axes(ax), result._predictor.nodes  # All the samples, or those in the graph.
     drawn, places = np.unique(np.asarray(nodes.indices), return_index=True)
-    labels = np.asarray(result.labels)[drawn[drawn < len(result.labels)]]
+    labels = np.asarray(result.labels)[drawn]
     rows = np.asarray(nodes.rows)[places[_by_cluster(labels)]]
     ax.imshow(np.abs(rows @ rows.T) ** (result._plan.power / 2), cmap="Blues", vmin=0, vmax=1)
     ax.set(title="Affinity (square root)", xlabel="samples, by cluster", xticks=[], yticks=[])

@@ -7,13 +7,16 @@ raises an error, or gives NaN under ``jit``.
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._backend.tracing import jit, nan_unless, precise
-from jaxlrr._backend.types import Data, DataLike, Numbers, Scalar, ScalarLike
+from jaxlrr._backend.derivatives import nan_unless
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import precise
+from jaxlrr._backend.types import Data, Numbers, Scalar, ScalarLike
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import on_input_devices
+from jaxlrr._boundary.devices import on_input_devices
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import finite, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition
@@ -22,7 +25,7 @@ from jaxlrr._solver.penalty import norm_term
 __all__ = ["frobenius", "l1", "l21", "nuclear", "spectral", "tensor_nuclear"]
 
 
-def nuclear(M: DataLike, t: ScalarLike) -> Data:
+def nuclear(M: Numbers, t: ScalarLike) -> Data:
     """Shrink each singular value of ``M`` towards zero by ``t`` (Algorithm 1, step 1).
 
     Solves ``argmin_W t ||W||_* + ||W - M||_F^2 / 2``.
@@ -45,7 +48,7 @@ def tensor_nuclear(T: Numbers, t: ScalarLike) -> Array:
     return _checked("tensor_nuclear", T, t, ndim=3)
 
 
-def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
+def spectral(M: Numbers, f: Callable[[Array], Array]) -> Data:
     """``U diag(f(s)) V^T`` for ``M = U diag(s) V^T``: the prox of any function of singular values.
 
     ``f`` takes the vector of falling singular values to one of the same length. A zero singular
@@ -59,7 +62,7 @@ def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
         raise TypeError(f"f must be a function of the singular values, but got {f!r}")
 
     def checked(s: Array) -> Array:
-        values = jnp.asarray(f(s), s.dtype)
+        values = xp.asarray(f(s), s.dtype)
         if values.shape != s.shape:
             raise ValueError(f"f must keep the shape {s.shape}, but it returns {values.shape}")
         return values
@@ -67,7 +70,7 @@ def spectral(M: DataLike, f: Callable[[Array], Array]) -> Data:
     return _spectral(checks.matrix("M", M), f=checked)
 
 
-def l21(M: DataLike, t: ScalarLike) -> Data:
+def l21(M: Numbers, t: ScalarLike) -> Data:
     """Shrink each column of ``M`` towards zero by ``t`` (Lemma 4.1).
 
     Solves ``argmin_W t ||W||_{2,1} + ||W - M||_F^2 / 2``.
@@ -101,18 +104,18 @@ def frobenius(M: Numbers, t: ScalarLike) -> Array:
 
 
 def _checked(name: str, M: Numbers, t: ScalarLike, ndim: int | None = None) -> Array:
-    M = checks.real("T" if ndim == 3 else "M", M, ndim)
-    return _prox(M, checks.positive("t", t, M.dtype, or_zero=True), name=name)
+    M = checks.data("T" if ndim == 3 else "M", M, ndim)
+    t = checks.positive("t", t, M.dtype, or_zero=True)
+    return dispatch(_prox, M, t, compiled=isinstance(M, Array), name=name)
 
 
 @on_input_devices
 @precise
 def _spectral(M: Data, *, f: Callable[[Array], Array]) -> Data:
     """It is not compiled, since ``f`` is a new function at every call."""
-    return matrix_functions.spectral(jnp.asarray(M), f, exact_decomposition)
+    return matrix_functions.spectral(xp.asarray(M), f, exact_decomposition)
 
 
-@on_input_devices
 @jit
 def _prox(M: Array, t: Scalar, *, name: str) -> Array:
     term: Any = norm_term(name, M, 1.0, "exact")

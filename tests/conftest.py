@@ -12,9 +12,9 @@ def data():
     return Path(os.environ["JAXLRR_DATA"])
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _own_cache(tmp_path_factory):
-    """The command keeps its programs here, and not in the user's folder."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
-        yield
+@pytest.fixture(params=["numpy", pytest.param("xla", marks=pytest.mark.slow)])
+def engine(request, monkeypatch):
+    """Run a test on each engine. For XLA, all data counts as large."""
+    if request.param == "xla":
+        monkeypatch.setattr("jaxlrr._boundary.dispatch._MOST_ENTRIES", 0)
+    return request.param

@@ -6,7 +6,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 
-from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._lrr.arguments import check_arguments, solve_checked
 from jaxlrr._lrr.routes.driver import solve_prepared
 
 ERRORS = ("l21", "l1", "frobenius")
@@ -26,7 +26,8 @@ def subspaces(seed=0, d=12, k=3, dim=2, each=6, noise=0.0, outliers=0):
 
 def by_route(route, X, lam, **options):
     """`jaxlrr.solve` by this route, whatever the shape of the data."""
-    return solve_prepared(check_arguments(X, lam, **options), route=route)
+    checked = check_arguments(X, lam, **options)
+    return solve_checked(checked, solve_prepared, route=route)
 
 
 def nuclear(M):

@@ -1,5 +1,6 @@
 """What a user gets on installing and importing."""
 
+import ast
 import os
 import re
 import subprocess
@@ -42,25 +43,38 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     assert "0.00%" in printed
 
 
-def source_of(*folders):
-    return "".join(x.read_text() for f in folders for x in (ROOT / "jaxlrr" / f).glob("*.py"))
+# Each part imports only those before it.
+LAYERS = (
+    *("_backend", "_boundary", "_linalg", "_solver", "penalties", "prox", "_minimize", "_lrr"),
+    *("_models", "_clustering", "alm", "models", "losses", "metrics"),
+)
 
 
-def test_numerical_code_never_calls_the_public_functions_or_their_checks():
-    inner = "_linalg", "_solver", "_models"
-    shared = *inner, "_solution", "_types", "_tracing"
-    # The stages of a clustering also loop and report, and a `FittedModel` has a public method.
-    stages = *shared, "_fitted", "_cluster", "_boundary"
-    for folder in (*inner, "_fitted", "_cluster"):
-        imported = re.findall(r"^(?:from|import) jaxlrr\.?(\w*)", source_of(folder), re.M)
-        assert imported
-        assert set(imported) <= set(shared if folder in inner else stages)
-    assert set(re.findall(r"_boundary\.?(\w*)", source_of("_cluster"))) == {"stages"}
+def files_of(*parts):
+    paths = [ROOT / "jaxlrr" / part for part in parts]
+    return [x for path in paths for x in (sorted(path.rglob("*.py")) or [path.with_suffix(".py")])]
+
+
+@pytest.mark.parametrize("place", range(len(LAYERS)), ids=LAYERS)
+def test_no_import_runs_upward(place):
+    source = "".join(file.read_text() for file in files_of(LAYERS[place]))
+    imported = set(re.findall(r"^ *(?:from|import) jaxlrr\.?(\w*)", source, re.M))
+    assert imported
+    assert imported <= set(LAYERS[: place + 1])
 
 
 def test_the_core_has_no_thread_no_global_and_no_private_api():
-    source = source_of(
-        ".", "_api", "_boundary", "_linalg", "_solver", "_models", "_fitted", "_cluster"
-    )
-    impure = r"threading|concurrent|contextvars|threadpoolctl|\bglobal |jax\._src|config\.update"
-    assert re.findall(impure, source) == []
+    impure = r"threading|concurrent|threadpoolctl|\bglobal |jax\._src|config\.update|ContextVar\("
+    found = [
+        (x.name, word) for x in files_of(*LAYERS) for word in re.findall(impure, x.read_text())
+    ]
+    assert found == [("engine.py", "ContextVar(")]
+
+
+def test_the_numerical_code_changes_no_array_in_place():
+    """``M *= x`` makes a new array in JAX, but in NumPy it would change the caller's."""
+    checking = "api.py", "arguments.py", "outliers.py", "fitting.py", "penalty.py"
+    for file in files_of(*LAYERS[2:]):
+        nodes = ast.walk(ast.parse(file.read_text()))
+        in_place = [ast.unparse(x) for x in nodes if isinstance(x, ast.AugAssign)]
+        assert file.name in checking or in_place == [], file

@@ -10,7 +10,7 @@ import jaxlrr
 from experiments import suite
 from experiments.benchmarks import soak
 from experiments.benchmarks.accuracy import centred
-from experiments.common import classes, padded
+from experiments.common import classes
 from experiments.common import error as percent_wrong
 from jaxlrr.metrics import roc_auc, segmentation_error
 
@@ -22,16 +22,24 @@ def sequences(data):
     return jaxlrr.datasets.hopkins155(data / "hopkins155")
 
 
+def padded(X):
+    """Zeros change no solution, and with them the sequences have few shapes to compile."""
+    d, n = X.shape
+    rows = next(size for size in (64, 128, 256) if d <= size)
+    return np.pad(X, ((0, rows - d), (0, (320 if n <= 320 else 576) - n)))
+
+
 def mean_error(sequences, **options):
     results = [(labels, jaxlrr.cluster(X, labels.max(), **options)) for X, labels in sequences]
     return 100 * np.mean([segmentation_error(labels, result.labels) for labels, result in results])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_every_motion_sequence_converges(sequences, dtype):
+def test_every_motion_sequence_converges(sequences, dtype, engine):
+    given = padded if engine == "xla" else np.asarray
     assert len(sequences) == 156
     with jax.enable_x64(dtype is np.float64):
-        sols = [jaxlrr.solve(padded(X), 4) for X, _ in sequences.values()]
+        sols = [jaxlrr.solve(given(X), 4) for X, _ in sequences.values()]
         assert all(sol.converged and sol.E.dtype == dtype for sol in sols)
 
 
@@ -45,15 +53,15 @@ def test_rpca_converges_soon_on_motions_and_clusters_them(sequences, error, dtyp
     for name in ("1R2RC", "1R2TCR", "1RT2TCRT_B_g23", "2RT3RCT_A_g12", "cars3"):
         X, labels = sequences[name]
         lam = X.shape[1] ** -0.5 if error == "l1" else 0.32
-        sol = jaxlrr.models.rpca(padded(X).astype(dtype), lam, error=error, max_iter=600)
+        sol = jaxlrr.models.rpca(X.astype(dtype), lam, error=error, max_iter=600)
         assert sol.converged
         found = np.asarray(jaxlrr.spectral_clustering(sol, labels.max()))
-        errors.append(segmentation_error(labels, found[: len(labels)]))
+        errors.append(segmentation_error(labels, found))
     assert np.mean(errors) < 0.15  # With every direction of D, l1 has about 0.4.
 
 
 def test_a_loose_gap_is_reached_sooner_and_still_shows_the_errors(sequences):
-    X, n = padded(sequences["1R2TCR"][0]), len(sequences["1R2TCR"][1])
+    X, n = sequences["1R2TCR"][0], len(sequences["1R2TCR"][1])
     for error, lam in (("l1", n**-0.5), ("l21", 0.32)):
         loose, tight = (jaxlrr.models.rpca(X, lam, error=error, tol=tol) for tol in (1e-3, 1e-4))
         assert loose.iterations <= tight.iterations
@@ -74,11 +82,11 @@ def test_yaleb10(data):
     assert segmentation_error(labels, jaxlrr.cluster(X, 10, 0.18).labels) <= 0.07
 
 
-def test_no_false_certificate_near_the_top_of_the_range(sequences):
+def test_no_false_certificate_near_the_top_of_the_range(sequences, engine):
     for X, _ in list(sequences.values())[::8]:
         low, high = map(float, jaxlrr.lam_range(X))
         problem = soak.Problem(padded(X), low * (high / low) ** 0.9, {"error": "l21"})
-        assert not soak.check(problem)["false"]
+        assert not soak.check(problem, engine)["false"]
 
 
 def default_error(X, truth, **options):
@@ -90,7 +98,7 @@ def default_error(X, truth, **options):
 
 def test_the_search_on_motions(sequences):
     the_155 = [x for name, x in sequences.items() if name != "dancing"]
-    assert np.mean([default_error(X, truth, subspace_dim=4) for X, truth in the_155]) <= 0.6
+    assert np.mean([default_error(X, truth, subspace_dim=4) for X, truth in the_155]) <= 0.35
 
 
 @pytest.mark.filterwarnings("ignore:No number of clusters", "ignore:No candidate")

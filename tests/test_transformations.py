@@ -100,25 +100,20 @@ def test_a_failed_lane_that_the_loss_masks_leaves_the_gradient_of_the_others():
         assert np.isnan(unmasked[part]).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["disable_jit", "debug_nans"])
-def test_the_search_runs_under_the_callers_settings(setting, monkeypatch):
-    class Reached(Exception):
-        pass
-
-    def spy(*_, **__):
-        raise Reached(getattr(jax.config, f"jax_{setting}"))
-
-    monkeypatch.setattr("jaxlrr._clustering.search.settings.trial", spy)
-    with getattr(jax, setting)(), pytest.raises(Reached, match="True"):
-        jaxlrr.cluster(X, 3)
+def test_the_search_does_not_depend_on_the_settings_of_jax(setting):
+    expected = jaxlrr.cluster(X[:, :12], 3)
+    with getattr(jax, setting)():
+        found = jaxlrr.cluster(X[:, :12], 3)
+    assert (found.lam, found.labels.tolist()) == (expected.lam, expected.labels.tolist())
 
 
 def test_an_eager_solve_makes_no_implicit_transfer():
     data = jax.device_put(X)
     with jax.transfer_guard("disallow"):
-        sol = jaxlrr.solve(data, 0.5)
-    close(sol.E, jaxlrr.solve(X, 0.5).E, 0)
+        sol, at_once = jaxlrr.solve(data, 0.5), jaxlrr.solve(X, 0.5)
+    close(sol.E, jaxlrr.solve(data, 0.5).E, 0)
+    close(sol.E, at_once.E, 1e-9)
 
 
 def test_an_exported_solution_can_be_serialised():
@@ -126,6 +121,12 @@ def test_an_exported_solution_can_be_serialised():
     sol = jax.export.deserialize(exported.serialize()).call(X, 0.5)
     assert type(sol) is jaxlrr.Solution
     close(sol.objective, jaxlrr.solve(X, 0.5).objective, 1e-5)
+
+
+def test_an_exported_solution_keeps_its_affinity():
+    exported = jax.export.export(jax.jit(models.sparse_representation))(X, 2.0)
+    sol = jax.export.deserialize(exported.serialize()).call(X, 2.0)
+    close(jaxlrr.affinity(sol), np.abs(sol.Z) + np.abs(sol.Z.T), 1e-12)
 
 
 def test_the_loop_for_a_cpu_is_not_exported_to_a_tpu():

@@ -28,7 +28,8 @@ def certificates() -> list[Row]:
     }
     rows: list[Row] = []
     for name, (shapes, settings, count) in slices.items():
-        found = soak.tally(soak.generate(seed, shapes, settings) for seed in range(count))["all"]
+        problems = (soak.generate(seed, shapes, settings) for seed in range(count))
+        found = soak.tally(problems, "xla")["all"]
         text = (
             f"{found['false']} of {count} false; {found['converged inside']} of "
             f"{found['inside']} converged inside lam_range"
@@ -43,6 +44,19 @@ def derivatives() -> list[Row]:
     errors = gradients.deviations("l21", range(20))[:, 0]
     text = f"median error {np.median(errors):.0e}, worst {errors.max():.0e}"
     return [("20 gradients", text, bool(errors.max() <= 0.1))]
+
+
+def clusters() -> list[Row]:
+    """The search runs on the host: in a plain call, beside placed data, and as a callback."""
+    X, truth, *_ = jaxlrr.datasets.union_of_subspaces(noise=0.05)
+    found = (
+        jaxlrr.cluster(np.asarray(X)),
+        jaxlrr.cluster(jax.device_put(X, jax.devices()[0])),
+        jax.jit(jaxlrr.cluster)(X),
+    )
+    errors = [100 * float(jaxlrr.metrics.segmentation_error(truth, x.labels)) for x in found]
+    text = ", ".join(f"{error:.1f}%" for error in errors)
+    return [("cluster: NumPy data, placed data, under jit", f"errors of {text}", not any(errors))]
 
 
 def timings() -> list[Row]:
@@ -64,7 +78,7 @@ def timings() -> list[Row]:
 def main() -> None:
     rows = [*certificates(), *derivatives()]
     with jax.enable_x64(False):
-        rows += timings()
+        rows += clusters() + timings()
     verdicts = ["" if x is None else "right" if x else "WRONG" for *_, x in rows]
     title = f"jaxlrr {jaxlrr.__version__}, JAX {jax.__version__}, {jax.devices()[0].device_kind}"
     cells = [[*row[:2], verdict] for row, verdict in zip(rows, verdicts, strict=True)]

@@ -19,7 +19,6 @@ from experiments.common import (
     error,
     labelled,
     motion_sequences,
-    padded,
     run_parts,
     table,
     timed,
@@ -140,7 +139,7 @@ RANKS: dict[str, Callable[[int], jaxlrr.Penalty | None]] = {
 }
 
 
-def report_ranks(title: str, problems: list[tuple], dim: int, lams: list[float]) -> None:
+def report_ranks(title: str, problems: list, dim: int, lams: list[float]) -> None:
     rows = []
     for name, rank in RANKS.items():
         records = []
@@ -157,8 +156,7 @@ def report_ranks(title: str, problems: list[tuple], dim: int, lams: list[float])
 
 def ranks() -> None:
     """Each built-in rank beside the nuclear norm, with parameters that were fixed in advance."""
-    # A term of the caller's is compiled for each shape, so pad to a few.
-    sequences = [(padded(X), y) for name, (X, y) in motion_sequences().items() if name != "dancing"]
+    sequences = [sequence for name, sequence in motion_sequences().items() if name != "dancing"]
     report_ranks("Mean error (%) on the 155", sequences, 4, [1, 2, 4])
     report_ranks("Error (%) on yaleb10", [labelled("faces/yaleb10.mat")], 9, [0.045, 0.09, 0.18])
 
@@ -252,7 +250,6 @@ def views() -> None:
     for measure in (against_peers, with_noise, with_gaps):
         with jax.enable_x64(False):
             found = {name: measure(*suite.shuffled_views(name, 0)) for name in tqdm(suite.VIEWS)}
-        jax.clear_caches()  # Each set has shapes of its own.
         rows = [[name, *row.values()] for name, row in found.items()]
         rows.append(["mean", *np.mean([row[1:] for row in rows], 0)])
         table("Error (%)", ["", *found["NGs"]], rows)

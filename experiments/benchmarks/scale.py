@@ -86,9 +86,7 @@ def command(path: str, labels: str) -> list:
 
     threading.Thread(target=watch, daemon=True).start()
     with contextlib.redirect_stdout(printed):
-        main(
-            ["cluster", path, "--labels-file", labels, "-k", "10", "--out", "out.csv", "--no-cache"]
-        )
+        main(["cluster", path, "--labels-file", labels, "-k", "10", "--out", "out.csv"])
     return [time.perf_counter() - start, printed.getvalue(), max(peak) * 1024 / 1e9]
 
 

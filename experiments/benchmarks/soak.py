@@ -17,9 +17,12 @@ from tqdm import tqdm
 import jaxlrr
 from experiments import errors
 from experiments.common import motion_sequences, on_host, table
-from jaxlrr._lrr.routes import restricted
+from jaxlrr._lrr.arguments import check_arguments, dispatch_checked
+from jaxlrr._lrr.routes import driver
 from jaxlrr._lrr.routes.driver import Route, choose_route
 
+#: A plain call on these problems would run in NumPy, so XLA must be asked for.
+ENGINES = "numpy", "xla"
 # Each shape and each set of options compiles, so there are few.
 SHAPES = (12, 30), (24, 32), (22, 100), (60, 28)
 #: These are solved in passes.
@@ -118,13 +121,14 @@ def generate(
     return Problem(X, weight * low * (high / low) ** place, options, kind, 0 <= place <= 1)
 
 
-def solved(problem: Problem, x64: bool, **more: Any) -> jaxlrr.Solution:
-    """The solution in float64 on the host, or in float32 on JAX's default device."""
+def solved(problem: Problem, x64: bool, engine: str = "numpy", **more: Any) -> jaxlrr.Solution:
+    """The solution in float64 on the host, or in float32: by XLA, on JAX's default device."""
     options = problem.options | more
     with on_host() if x64 else jax.enable_x64(False):
         if isinstance(options["error"], errors.Error):
             options["error"] = options["error"].penalty
-        return jax.device_get(jaxlrr.solve(problem.X, problem.lam, **options))
+        checked = check_arguments(problem.X, problem.lam, **options)
+        return jax.device_get(dispatch_checked(driver.solve, checked, compiled=engine == "xla"))
 
 
 def bracket(problem: Problem) -> tuple[float, float]:
@@ -149,9 +153,9 @@ def bracket(problem: Problem) -> tuple[float, float]:
     return float(lower), float(np.linalg.norm(Z, "nuc") + lam * g.value(E))
 
 
-def check(problem: Problem) -> dict[str, bool]:
+def check(problem: Problem, engine: str) -> dict[str, bool]:
     """How the float32 solve fared."""
-    sol = solved(problem, False)
+    sol = solved(problem, False, engine)
     lower, upper = bracket(problem)
 
     def is_false(result: Any) -> bool:
@@ -169,7 +173,7 @@ def check(problem: Problem) -> dict[str, bool]:
         "imprecise inside": problem.inside and int(sol.status) == jaxlrr.Status.IMPRECISE,
     }
     if choose_route(problem.X.shape) is Route.RESTRICTED:
-        outcome["restricted"] = not np.any(sol.V[:, restricted.width(len(sol.W)) :])
+        outcome["restricted"] = not np.any(sol.V[:, len(sol.W) // 2 :])
     if problem.X.shape in LONG:  # No other method finishes for fit, so it shows the passes alone.
         with jax.enable_x64(False), warnings.catch_warnings(action="ignore"):
             model = jax.device_get(jaxlrr.fit(problem.X, problem.lam))
@@ -179,11 +183,11 @@ def check(problem: Problem) -> dict[str, bool]:
     return outcome
 
 
-def tally(problems: Iterable[Problem]) -> dict[str, collections.Counter[str]]:
+def tally(problems: Iterable[Problem], engine: str) -> dict[str, collections.Counter[str]]:
     """The counts of each outcome, for all the problems and for each sort."""
     counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
     for problem in problems:
-        outcome = {name: int(happened) for name, happened in check(problem).items()}
+        outcome = {name: int(happened) for name, happened in check(problem, engine).items()}
         extras = [name for name in ("dictionary", "noise", "affine") if name in problem.options]
         error = getattr(problem.options["error"], "name", problem.options["error"])
         for group in ("all", problem.kind, error, *extras):
@@ -212,12 +216,11 @@ def main() -> None:
     settings = TERMS if arguments.terms else SETTINGS if shapes == SHAPES else SETTINGS[:1]
     seeds = range(arguments.first, arguments.first + arguments.count)
     kinds = FILLS if arguments.fills else KINDS
-    if arguments.motions:
-        counts = tally(tqdm(list(motions())))
-    else:
-        counts = tally(generate(seed, shapes, settings, kinds) for seed in tqdm(seeds))
-    rows = [[group, *count.values()] for group, count in sorted(counts.items())]
-    table("Float32 against float64", ["", *counts["all"]], rows)
+    for engine in ENGINES:
+        drawn = (generate(seed, shapes, settings, kinds) for seed in seeds)
+        counts = tally(tqdm(motions() if arguments.motions else drawn), engine)
+        rows = [[group, *count.values()] for group, count in sorted(counts.items())]
+        table(f"Float32 against float64, engine {engine}", ["", *counts["all"]], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The compiled solver, against rivals in NumPy in the same run. It uses JAX's default device."""
+"""The solver, in a first call and compiled, against rivals in NumPy in the same run."""
 
 import functools
 import time
@@ -28,29 +28,33 @@ from jaxlrr import alm
 TOL = 1e-4
 
 
-def ours(X: np.ndarray, lam: float, dtype: type) -> tuple[float, ...]:
-    """Seconds for a compiled solve and to compile it, its steps, and its products' operations."""
-    time.sleep(0.1)  # NumPy's BLAS threads spin on for a moment.
-    solve = functools.partial(jaxlrr.solve, tol=TOL)
-    sol, seconds, compiling = compiled_time(solve, X.astype(dtype), lam, repeats=9)
+def ours(X: np.ndarray, lam: float, compiled: bool) -> tuple[float, ...]:
+    """Seconds for a solve of float32 data, its steps, and its products' operations."""
+    time.sleep(0.1)  # The threads of the last contender spin on for a moment.
+    solve, data = functools.partial(jaxlrr.solve, tol=TOL), X.astype(np.float32)
+    if compiled:
+        sol, seconds, _ = compiled_time(solve, jnp.asarray(data), lam, repeats=9)
+    else:
+        sol, seconds = timed(solve, data, lam)
     assert sol.converged
     # A step, the factorisation and the results take two products each, and the gap takes three.
     work = 2 * X.size * min(X.shape) * (2 * int(sol.iterations) + 7)
-    return seconds, compiling, int(sol.iterations), work
+    return seconds, int(sol.iterations), work
 
 
 def race(X: np.ndarray, lam: float) -> list[tuple[float, ...]]:
     """The same figures for each contender."""
+    first = ours(X, lam, compiled=False)
     target = float(jaxlrr.solve(X, lam).objective) * (1 + TOL)
     (*_, steps), seconds = timed(algorithm_1, X, lam)
     rival_steps, rival_seconds, _ = compiled_time(two_block, X, lam, target, repeats=3)
-    rivals = [(seconds, 0, steps, 0), (rival_seconds, 0, rival_steps, 0)]
-    return [*rivals, ours(X, lam, np.float64), ours(X, lam, np.float32)]
+    rivals = [(seconds, steps, 0), (rival_seconds, rival_steps, 0)]
+    return [*rivals, first, ours(X, lam, compiled=True)]
 
 
 def report(title: str, results: np.ndarray) -> None:
     """Print the means over the problems, and ratios of the total times."""
-    names = "Algorithm 1, NumPy", "two-block, NumPy", "jaxlrr, float64", "jaxlrr, float32"
+    names = "Algorithm 1, NumPy", "two-block, NumPy", "jaxlrr, a first call", "jaxlrr, compiled"
     means = results.mean(0)
     rates = [1, 1, *(product_rate(dtype) for dtype in (np.float64, np.float32))]
     rows = [
@@ -62,7 +66,7 @@ def report(title: str, results: np.ndarray) -> None:
             f"{means[1, 0] / s:.1f}x",
             f"{work / s / rate:.0%}" if work else "",
         ]
-        for name, (s, _, steps, work), rate in zip(names, means, rates, strict=True)
+        for name, (s, steps, work), rate in zip(names, means, rates, strict=True)
     ]
     against = "against Algorithm 1", "against two-block"
     table(title, ["", "steps", "ms", *against, "share of the product rate"], rows)
@@ -86,7 +90,7 @@ def anatomy(X: np.ndarray, lam: float) -> list[object]:
 
 
 def plain() -> None:
-    """A second plain call of solve, to a gap of 1e-4."""
+    """solve to a gap of 1e-4: a first call on a NumPy array, and compiled for a JAX array."""
     print("Device:", jax.devices()[0].device_kind)
     sequences = [X for X, _ in motion_sequences().values()][::4]
     faces = yale_caltech()[0]
@@ -118,17 +122,8 @@ def step_ratio(X: np.ndarray, lam: float, **options: Any) -> float:
     return float(ours / own)
 
 
-def padding_ratio(d: int, n: int) -> float:
-    """The time of a warm `solve`, over that of a program compiled for its exact shape."""
-    X = jnp.asarray(np.random.default_rng(0).normal(size=(d, n)), jnp.float32)
-    calls = jaxlrr.solve, jax.jit(jaxlrr.solve)
-    rounds = [[compiled_time(call, X, 0.07, repeats=20)[1] for call in calls] for _ in range(5)]
-    plain, exact = np.median(rounds, 0)
-    return float(plain / exact)
-
-
 def overheads() -> None:
-    """What convenience costs: stepping the solver from outside, and padding a plain call."""
+    """What it costs to step the solver from outside."""
     motions = motion_sequences()["1R2RC"].X
     rows = [
         ["a step, 1R2RC", step_ratio(motions, 4.0)],
@@ -136,7 +131,6 @@ def overheads() -> None:
         ["with a dictionary", step_ratio(motions, 4.0, dictionary=motions[:, ::4].astype("f"))],
         ["of Algorithm 1", step_ratio(motions, 4.0, method="inexact_alm")],
         ["a step, Yale-Caltech", step_ratio(yale_caltech()[0], 0.18)],
-        ["a padded solve, 65 x 129", padding_ratio(65, 129)],
     ]
     table("Ratios of times", ["", ""], rows)
 
@@ -148,20 +142,17 @@ def robust_pca(d: int, n: int, rank: int, noise: float) -> list[object]:
     X += (rng.random((d, n)) < 0.05) * rng.uniform(-10, 10, (d, n))
     lam = max(d, n) ** -0.5
     (D, _), rival = timed(rpca_pcp_ialm, X, lam, verbose=False)
-    sol, seconds, compiling = compiled_time(
-        jaxlrr.models.rpca, X.astype(np.float32), lam, repeats=3
-    )
+    sol, first = timed(jaxlrr.models.rpca, X.astype(np.float32), lam)
+    seconds = compiled_time(jaxlrr.models.rpca, jnp.asarray(X, jnp.float32), lam, repeats=3)[1]
     assert sol.converged
     excess = float(sol.objective) / (np.linalg.norm(D, "nuc") + lam * np.abs(X - D).sum()) - 1
-    ratios = rival / seconds, rival / (seconds + compiling)
-    return [f"{d} x {n}, noise {noise}", rival, seconds, *ratios, f"{excess:.0e}"]
+    ratios = rival / first, rival / seconds
+    return [f"{d} x {n}, noise {noise}", rival, first, seconds, *ratios, f"{excess:.0e}"]
 
 
 def l1_lrr(X: np.ndarray) -> list[float]:
-    """The compiled seconds, the steps, and whether it converged."""
-    X = X.astype(np.float32)
-    timed(jaxlrr.solve, X, 0.6, error="l1", max_iter=1)
-    sol, seconds = timed(jaxlrr.solve, X, 0.6, error="l1")
+    """The seconds, the steps, and whether it converged."""
+    sol, seconds = timed(jaxlrr.solve, X.astype(np.float32), 0.6, error="l1")
     return [seconds, int(sol.iterations), bool(sol.converged)]
 
 
@@ -169,7 +160,8 @@ def entrywise() -> None:
     """Entrywise errors at the default settings, in float32."""
     sizes = (500, 500, 20), (10_000, 100, 3)
     rows = [robust_pca(*size, noise) for size in sizes for noise in (0.01, 0)]
-    table("rpca", ["", "pyrpca, s", "ours, s", "faster", "first call", "objective above"], rows)
+    header = "pyrpca, s", "a first call, s", "compiled, s", "faster", "compiled", "objective above"
+    table("rpca", ["", *header], rows)
 
     means = np.mean([l1_lrr(X) for X, _ in motion_sequences().values()], 0)
     table("l1 LRR on Hopkins155, lam=0.6", ["mean seconds", "steps", "share converged"], [means])
@@ -177,7 +169,7 @@ def entrywise() -> None:
     image = np.float32(load_sample_image("china.jpg").mean(2)[::2, ::2] / 255)
     sol, seconds = timed(jaxlrr.models.latent_lrr, image, 0.8, tol=1e-3)
     row = [seconds, sol.iterations, f"{sol.gap:.1e}"]
-    table("latent_lrr on china.jpg, with compiling", ["seconds", "steps", "gap"], [row])
+    table("latent_lrr on china.jpg", ["seconds", "steps", "gap"], [row])
 
 
 def race_with_penalty(X: np.ndarray, lam: float, weight: float) -> list[object]:
@@ -189,12 +181,10 @@ def race_with_penalty(X: np.ndarray, lam: float, weight: float) -> list[object]:
         penalty = jaxlrr.penalties.sparse(weight, nonnegative=True)
         return timed(jaxlrr.solve, X.astype(np.float32), lam, penalty=penalty, max_iter=steps)
 
-    compiling = solve(1)[1]
     seconds = next(x for sol, x in map(solve, range(2, 200, 2)) if sol.objective <= target)
     sol, certified = solve(None)
     assert sol.converged
-    ratios = rival / seconds, rival / (seconds + compiling)
-    return [target, rival, seconds, *ratios, float(sol.objective), certified]
+    return [target, rival, seconds, rival / seconds, float(sol.objective), certified]
 
 
 def penalty() -> None:
@@ -212,7 +202,6 @@ def penalty() -> None:
         "ALM, s",
         "ours, s",
         "faster",
-        "first call",
         "optimum",
         "certified, s",
     )

@@ -1,5 +1,8 @@
 """Tensor robust PCA: exact recovery, and scikit-learn's two photographs."""
 
+import functools
+
+import jax
 import numpy as np
 from sklearn.datasets import load_sample_image
 
@@ -64,14 +67,14 @@ def speed() -> None:
     for name in PHOTOGRAPHS:
         clean, X = spoilt(name)
         (D, steps), rival = timed(tensor_rpca_alm, X.astype(float), 960**-0.5)
-        sol, seconds, compiling = compiled_time(
-            lambda X: models.tensor_rpca(X, tol=1e-3), X, repeats=3
-        )
+        solve = functools.partial(models.tensor_rpca, tol=1e-3)
+        sol, first = timed(solve, X)
+        compiled = compiled_time(solve, jax.device_put(X), repeats=3)[1]
         assert sol.converged
-        ours = seconds, sol.iterations, psnr(sol.corrected, clean), compiling
-        rows.append([name, rival, steps, psnr(D, clean), *ours, rival / seconds])
+        ours = first, sol.iterations, psnr(sol.corrected, clean), compiled
+        rows.append([name, rival, steps, psnr(D, clean), *ours, rival / first, rival / compiled])
     columns = "seconds", "steps", "dB"
-    table("NumPy, and then jaxlrr", ["", *columns, *columns, "to compile", "ratio"], rows)
+    table("NumPy, and then jaxlrr", ["", *columns, *columns, "compiled", "ratio", "compiled"], rows)
 
 
 if __name__ == "__main__":

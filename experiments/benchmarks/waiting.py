@@ -1,10 +1,8 @@
 """What a user waits for: first calls, each in a new process, with JAX at its defaults."""
 
 import time
-from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from experiments import suite
 from experiments.common import (
@@ -17,11 +15,9 @@ from experiments.common import (
     timed,
 )
 from experiments.processes import SCRATCH, call, python
-from experiments.rivals import algorithm_1
 from experiments.suite import subspaces
 
 SEQUENCE = "hopkins155/1R2RC/1R2RC_truth.mat"
-ANOTHER = "hopkins155/cars1/cars1_truth.mat"
 
 
 def first_call(job: str, file: str) -> float:
@@ -30,13 +26,16 @@ def first_call(job: str, file: str) -> float:
 
     import jaxlrr
 
-    small, motions = np.random.default_rng(0).normal(size=(10, 24)), jaxlrr.io.load(file).X
-    gradient = jax.grad(lambda X: (jaxlrr.solve(X, 0.5).E ** 2).sum())
+    X = jaxlrr.io.load(file).X
+    gradient = jax.grad(lambda X: (jaxlrr.solve(X, 4.0).E ** 2).sum())
     jobs = {
-        "jit(solve)": lambda: jax.jit(jaxlrr.solve)(small, 0.5),
-        "jit(grad)": lambda: jax.jit(gradient)(small),
-        "solve": lambda: jaxlrr.solve(small, 0.5),
-        "cluster(X, k)": lambda: jaxlrr.cluster(motions, 3),
+        "solve": lambda: jaxlrr.solve(X, 4.0),
+        "cluster(X, k)": lambda: jaxlrr.cluster(X, 3),
+        "cluster(X)": lambda: jaxlrr.cluster(X),
+        "find_outliers": lambda: jaxlrr.find_outliers(X),
+        "solve of a JAX array": lambda: jaxlrr.solve(jax.device_put(X), 4.0),
+        "jit(solve)": lambda: jax.jit(jaxlrr.solve)(X, 4.0),
+        "jit(grad)": lambda: jax.jit(gradient)(X),
     }
     jax.device_put(0)  # Start the backend.
     start = time.perf_counter()
@@ -44,28 +43,26 @@ def first_call(job: str, file: str) -> float:
     return time.perf_counter() - start
 
 
-def one_round(cache: Path) -> dict[str, float]:
-    """Each job once, and the command three times, with its imports."""
+def one_round() -> dict[str, float]:
+    """Each job once, and the command, with its imports."""
     file = data_folder() / SEQUENCE
-    jobs = "jit(solve)", "jit(grad)", "solve", "cluster(X, k)"
+    plain = "solve", "cluster(X, k)", "cluster(X)", "find_outliers"
+    jobs = *plain, "solve of a JAX array", "jit(solve)", "jit(grad)"
     found = {job: call(first_call, job, file)[0] for job in jobs}
-    for run in ("the command, empty cache", "its second run"):
-        arguments = "-m", "jaxlrr", "cluster", file, "-k", 3
-        found[run] = timed(python, *arguments, XDG_CACHE_HOME=str(cache))[1]
-    arguments = "-m", "jaxlrr", "cluster", data_folder() / ANOTHER, "-k", 2
-    found["then on another file"] = timed(python, *arguments, XDG_CACHE_HOME=str(cache))[1]
+    found["the command"] = timed(python, "-m", "jaxlrr", "cluster", file, "-k", 3)[1]
+    found["import jaxlrr"] = timed(python, "-c", "import jaxlrr")[1]
     return found
 
 
 def first_calls() -> None:
-    """Small jobs and the command: medians of three."""
-    runs = [one_round(SCRATCH / f"cache{repeat}") for repeat in range(3)]
+    """Jobs on a motion sequence: medians of three."""
+    runs = [one_round() for _ in range(3)]
     rows = [[job, np.median([run[job] for run in runs])] for job in runs[0]]
     table("Median seconds", ["", "jaxlrr"], rows)
 
 
-def in_turn(method: str, ks: list[int], calls: int, lam: float | None) -> list:
-    """The seconds and the labels of equal calls on each saved set. Imports are not timed."""
+def in_turn(method: str, ks: list[int], lam: float | None) -> list:
+    """The seconds and the labels of a call on each saved set. Imports are not timed."""
     if method == "jaxlrr":
         import jaxlrr
     else:
@@ -81,30 +78,34 @@ def in_turn(method: str, ks: list[int], calls: int, lam: float | None) -> list:
     results = []
     for i, k in enumerate(ks):
         X = np.load(f"{i}.npy")
-        for _ in range(calls):
-            start, found = time.perf_counter(), labels(X, k)
-            results.append((time.perf_counter() - start, found.tolist()))
+        start, found = time.perf_counter(), labels(X, k)
+        results.append((time.perf_counter() - start, found.tolist()))
     return results
 
 
 def sets() -> None:
-    """cluster(X, k) twice on each set of the suite, all in one process."""
-    ks, rows = [], []
-    for i, name in enumerate(suite.FILES):
-        X, truth = suite.shuffled(name, 0)
-        np.save(SCRATCH / f"{i}.npy", X)
-        ks.append(classes(truth))
-    for method in ("jaxlrr", "KMeans", "SpectralClustering"):
-        seconds = [x for x, _ in call(in_turn, method, ks, 2, None)[0]]
-        rows.append([method, *np.reshape(seconds, (-1, 2)).sum(0)])
-    table("Seconds for the twelve sets", ["", "first calls", "second calls"], rows)
+    """cluster(X, k) on each set of the suite in one process, and then on the 155 motions."""
+    motions = [
+        (X.astype("f"), y) for name, (X, y) in motion_sequences().items() if name != "dancing"
+    ]
+    every: dict[str, list] = {
+        "the suite": [suite.shuffled(name, 0) for name in suite.FILES],
+        "the 155": motions,
+    }
+    methods, rows = ("jaxlrr", "KMeans", "SpectralClustering"), []
+    for name, problems in every.items():
+        for i, (X, _) in enumerate(problems):
+            np.save(SCRATCH / f"{i}.npy", X)
+        ks = [classes(truth) for _, truth in problems]
+        rows.append([name, *(sum(x for x, _ in call(in_turn, m, ks, None)[0]) for m in methods)])
+    table("Seconds", ["", *methods], rows)
 
 
 def one_large_set(title: str, X: np.ndarray, truth: np.ndarray, lam: float | None) -> None:
     np.save(SCRATCH / "0.npy", X)
     rows = []
     for method in ("jaxlrr", "KMeans"):
-        [(seconds, labels)], peak = call(in_turn, method, [classes(truth)], 1, lam)
+        [(seconds, labels)], peak = call(in_turn, method, [classes(truth)], lam)
         rows.append([method, seconds, error(truth, labels), peak])
     table(title, ["", "seconds", "error (%)", "peak GB"], rows)
 
@@ -119,22 +120,22 @@ def fashion() -> None:
     one_large_set("Fashion-MNIST", *suite.shuffled("fashion", 0), None)
 
 
-LOOP = """
-import sys, jaxlrr
-for X, truth in jaxlrr.datasets.hopkins155(sys.argv[1]).values():
-    jaxlrr.cluster(X, truth.max(), 4.0).labels.block_until_ready()
-"""
+def many_shapes(count: int) -> int:
+    """The memory mappings of a process that has compiled a tiny model for this many shapes."""
+    import jaxlrr
+    from jaxlrr.penalties import frobenius, l1
+
+    for n in range(2, 2 + count):
+        y = np.arange(n, dtype=np.float32)
+        jaxlrr.minimize(lambda x, y: frobenius(x - y) + l1(x), 0 * y, (y,))
+    with open("/proc/self/maps") as mappings:
+        return len(mappings.readlines())
 
 
-def loop() -> None:
-    """A plain loop of cluster over Hopkins155, with imports and compiling."""
-    rival = sum(timed(algorithm_1, X, 4.0)[1] for X, _ in tqdm(motion_sequences().values()))
-    rows = [["Algorithm 1 in NumPy, solving only", rival, 1.0]]
-    for name, x64 in (("float64", "1"), ("float32", "0")):
-        seconds = timed(python, "-c", LOOP, data_folder() / "hopkins155", JAX_ENABLE_X64=x64)[1]
-        rows.append([f"cluster, {name}", seconds, seconds / rival])
-    table("All 156 sequences", ["", "seconds", "ratio"], rows)
+def mappings() -> None:
+    """The memory mappings after minimize on 150 shapes. Linux allows 65,530."""
+    table("After 150 shapes", ["mappings", "peak GB"], [call(many_shapes, 150)])
 
 
 if __name__ == "__main__":
-    run_parts(first_calls, sets, million, fashion, loop)
+    run_parts(first_calls, sets, million, fashion, mappings)

@@ -7,7 +7,6 @@ treatment of its ``Z``, where the paper does not give one. docs/results.md lists
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from tqdm import tqdm
 
@@ -154,7 +153,6 @@ def main() -> None:
     rows = []
     for method in METHODS:
         e = errors(method, list(sequences.values()))
-        jax.clear_caches()  # A process cannot hold the compiled programs of all the methods.
         figures = e.mean(), e.std(), e.max(), e[the_155].mean()
         rows.append([method.name, method.embedding, *figures, method.paper])
     header = ["", "embedding", "mean", "std", "max", "on the 155", "paper's mean"]

@@ -1,30 +1,21 @@
-"""Hopkins155: the influence of lam (Fig. 8), by vmap, and the best lam for each sequence."""
+"""Hopkins155: the influence of lam (Fig. 8), and the best lam for each sequence."""
 
-from functools import partial
-
-import jax
 import numpy as np
 from tqdm import tqdm
 
 import jaxlrr
-from experiments.common import classes, error, motion_sequences, padded, table
+from experiments.common import classes, error, motion_sequences, table
 
 LAMS = np.array([0.05, 0.1, 0.18, 0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 3, 4, 5, 6, 10, 20])
 
 
-@partial(jax.jit, static_argnums=1)
-def sweep(X: jax.Array, k: int) -> jax.Array:
-    """The labels at every lam."""
-    return jax.vmap(lambda lam: jaxlrr.cluster(X, k, lam, tol=1e-4).labels)(LAMS)
+def sweep(X: np.ndarray, truth: np.ndarray) -> list[float]:
+    """The error at every lam."""
+    return [error(truth, jaxlrr.cluster(X, classes(truth), lam, tol=1e-4).labels) for lam in LAMS]
 
 
 def main() -> None:
-    errors = np.array(
-        [
-            [error(truth, labels) for labels in np.asarray(sweep(padded(X), classes(truth)))]
-            for X, truth in tqdm(motion_sequences().values())
-        ]
-    )
+    errors = np.array([sweep(X, np.asarray(y)) for X, y in tqdm(motion_sequences().values())])
     table(
         "Mean error (%) on the 156",
         ["lam", *(f"{lam:g}" for lam in LAMS)],

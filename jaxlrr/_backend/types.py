@@ -1,8 +1,8 @@
 """Array types with named axes, and the dataclasses that hold arrays.
 
-`jaxlrr._boundary.dispatch` reads the names of the axes to pad, crop and shard. ``d`` counts
-features, ``n`` samples, ``m`` atoms of the dictionary, ``r = min(d, m)`` directions, and ``q`` new
-samples. Any further axes come first, and stack results. ``_`` is left as it is.
+`jaxlrr._boundary.devices` reads the names of the axes to shard the results. ``d`` counts features,
+``n`` samples, ``m`` atoms of the dictionary, and ``r = min(d, m)`` directions. Any further axes
+come first, and stack results.
 """
 
 import dataclasses
@@ -29,19 +29,15 @@ Blocks: TypeAlias = tuple[Array, ...]
 
 #: What a caller may pass: a JAX array, a NumPy array, a number or nested lists of numbers.
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
-ScalarLike: TypeAlias = Annotated[ArrayLike, ""]
-PerSampleLike: TypeAlias = Annotated[Numbers, "n"]
-DataLike: TypeAlias = Annotated[Numbers, "d n"]
-DictionaryLike: TypeAlias = Annotated[Numbers, "d m"]
-AffinityLike: TypeAlias = Annotated[Numbers, "n n"]
+ScalarLike: TypeAlias = ArrayLike
 
 
 T = TypeVar("T")
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def static(**options: Any) -> Any:
     """A field that is no array. A new value of it compiles a new program."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **options)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
@@ -68,12 +64,12 @@ def record(cls: type[T]) -> type[T]:
     return jax.export.register_pytree_node_serialization(
         structure(cls),
         serialized_name=f"jaxlrr.{cls.__name__}",
-        serialize_auxdata=_no_static_fields,
-        deserialize_auxdata=lambda _: (),
+        serialize_auxdata=_as_text,
+        deserialize_auxdata=lambda text: tuple(text.decode().split()),
     )
 
 
-def _no_static_fields(static: tuple) -> bytes:
-    if static:
+def _as_text(static: tuple) -> bytes:
+    if not all(isinstance(field, str) for field in static):
         raise ValueError("this result cannot be serialised whole: return its labels or solution")
-    return b""
+    return " ".join(static).encode()

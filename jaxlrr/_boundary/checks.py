@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 
 from jaxlrr._backend.tracing import is_traced
 from jaxlrr._backend.types import Numbers
-from jaxlrr._boundary.dispatch import on_host
+from jaxlrr._boundary.devices import on_host
 
 #: The default bound on the entries of an n x n result: 20,000 samples, 1.6 GB in float32.
 MAX_DENSE_ENTRIES = 400_000_000
@@ -40,15 +40,29 @@ def real(
         raise ValueError(f"{name} is empty: its shape is {array.shape}")
 
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-        target = _floating(array.dtype) if dtype is None else dtype
+        target = jax.dtypes.canonicalize_dtype(_floating(array.dtype) if dtype is None else dtype)
         result = array if array.dtype == target else _viewed(array).astype(target)
         if not is_traced(result) and not _all_finite(result):
             if _all_finite(array):
                 raise ValueError(f"{name} overflows {result.dtype}: rescale it, or use float64")
             raise ValueError(f"{name} must be finite, but it contains NaN or inf{if_nan}")
-        if result is not array and on_host(array) and _viewed(array).any() > result.any():
+        if result is not array and on_host(array) and _viewed(array).any() > _viewed(result).any():
             raise ValueError(f"{name} underflows {result.dtype}: rescale it, or use float64")
-    return result
+    return like(array, result)
+
+
+def data(name: str, value: Numbers, ndim: int | None, if_nan: str = "") -> Array:
+    """As `real`, but NumPy's float64 is not yet rounded to float32: only XLA needs that."""
+    array = as_array(name, value)
+    cast = real(name, array, ndim, if_nan=if_nan)
+    is_exact = isinstance(array, Array) or np.can_cast(array.dtype, cast.dtype)
+    return cast if is_exact else array.astype(float, copy=False)
+
+
+def like(given: Any, made: Any) -> Array:
+    """What NumPy ``made`` of JAX arrays, as a JAX array again: that asks a solver to compile."""
+    was_jax = any(isinstance(array, Array) for array in jax.tree.leaves(given))
+    return jax.device_put(made) if was_jax and isinstance(made, np.ndarray) else made
 
 
 def no_fill_value(name: str, X: Array) -> None:
@@ -56,7 +70,8 @@ def no_fill_value(name: str, X: Array) -> None:
 
     NetCDF and GIS files mark gaps with those. In any unit that holds one, the others underflow.
     """
-    limit = float(np.finfo(X.dtype).max)
+    dtype = jax.dtypes.canonicalize_dtype(X.dtype)
+    limit = float(np.finfo(dtype).max)
     if not on_host(X) or max((entries := np.asarray(X)).max(), -entries.min()) < limit / 100:
         return
     sizes = np.abs(entries)
@@ -64,18 +79,16 @@ def no_fill_value(name: str, X: Array) -> None:
         row, column = np.unravel_index(sizes.argmax(), X.shape)
         raise ValueError(
             f"{name}[{row}, {column}] is {entries[row, column]:.3g}, too large to be held beside "
-            f"the other entries in {X.dtype}. If it marks a missing entry, mask it"
+            f"the other entries in {dtype}. If it marks a missing entry, mask it"
         )
 
 
-def lost_in_cast(value: Numbers | None, cast: Array) -> Array | None:
-    """What ``value`` lost on its way to float32, if anything: weak directions can depend on it."""
-    if cast.dtype != np.float32 or isinstance(value, jax.Array) or is_traced(value):
+def lost_in_cast(M: Array) -> Array | None:
+    """What `data` will lose on its way to float32, if anything: weak directions can need it."""
+    if M.dtype == jax.dtypes.canonicalize_dtype(M.dtype):
         return None
-    exact = np.asarray(value)
-    if np.can_cast(exact.dtype, np.float32):
-        return None
-    low: Any = np.subtract(exact, cast, out=np.empty_like(cast), casting="same_kind")
+    low: Any = M.astype(np.float32)
+    np.subtract(M, low, out=low, casting="same_kind")
     return low if low.any() else None
 
 
@@ -175,7 +188,7 @@ def random_key(key: Array | None) -> Array:
 
 
 def seed(key: Array | None) -> Any:
-    """One number from ``key``, for draws that take less compiling than JAX's generator."""
+    """One number from ``key``, for draws that are the same on both engines."""
     if key is None:
         return np.uint32(0)
     words = jax.random.key_data(random_key(key))
@@ -210,16 +223,18 @@ def dense_size(what: str, shape: tuple[int, ...], max_entries: float, instead: s
 def _floating(dtype: np.dtype) -> DTypeLike:
     """Half precision is widened, and integers take JAX's default floating type."""
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
-    return np.float32 if narrow else jax.dtypes.canonicalize_dtype(np.float64)
+    return np.float32 if narrow else np.float64
 
 
 def _viewed(array: Any) -> Any:
-    """A NumPy view, where that is free: each JAX operation on a new shape would compile."""
-    return np.asarray(array) if on_host(array) else array
+    """A NumPy array, where that is all but free: a JAX operation on a new shape would compile."""
+    is_near = on_host(array) or (array.size == 1 and not is_traced(array))
+    return jax.device_get(array) if is_near else array
 
 
 def _all_finite(array: Any) -> bool:
-    return bool(jax.device_get((np if on_host(array) else jnp).isfinite(_viewed(array)).all()))
+    array = _viewed(array)
+    return bool(jax.device_get(array.__array_namespace__().isfinite(array).all()))
 
 
 # --- Lists, sparse matrices and data frames -------------------------------------------------------

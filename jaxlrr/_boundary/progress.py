@@ -1,74 +1,16 @@
-"""Run a sequence of compiled stages, and report how far it is.
-
-Its loops and branches run in Python, unless a transformation hides their values. A Python loop
-calls each stage as a program of its own. That is compiled once for all its callers, and a branch
-that is not taken is not compiled at all.
-"""
+"""Report how far a sequence of stages is."""
 
 import contextlib
+import contextvars
 import itertools
 import sys
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.typing import DTypeLike
 
-from jaxlrr._backend.tracing import is_traced, under_jit
-
-T = TypeVar("T")
-
-
-def each(
-    function: Callable[[Any], T],
-    items: Any,
-    dtype: DTypeLike,
-    when_done: Callable[[T], T] = lambda result: result,
-) -> T:
-    """The stacked results of ``function`` on ``items``, whose numbers are given this ``dtype``.
-
-    Outside ``jit``, each result is passed through ``when_done``.
-    """
-
-    def stacked(trees: list[Any], arrays: Any = np) -> Any:
-        return jax.tree.map(lambda *leaves: arrays.stack(leaves), *trees)
-
-    items = [jax.tree.map(partial(_cast, dtype=dtype), item) for item in fetch(items)]
-    if is_traced(items) or is_traced(first := function(items[0])):
-        return lax.map(function, stacked(items, jnp))
-    return stacked(fetch([when_done(first), *(when_done(function(item)) for item in items[1:])]))
-
-
-def _cast(number: Any, dtype: DTypeLike) -> Any:
-    return number.astype(dtype) if is_traced(number) else np.asarray(number, dtype)
-
-
-def either(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
-    """``lax.cond(condition, if_true, if_false)``."""
-    if is_traced(condition):
-        return lax.cond(condition, if_true, if_false)
-    return if_true() if condition else if_false()
-
-
-def fetch(tree: T) -> T:
-    """NumPy copies of any arrays that are not hidden. Arithmetic on those compiles nothing."""
-    return jax.device_get(tree)
-
-
-def known(value: Array, otherwise: Any = None) -> Any:
-    """The Python value of a scalar, or ``otherwise`` if a transformation hides it.
-
-    A shape can then fit the value outside ``jit``, and allow for every value inside it.
-    """
-    return otherwise if is_traced(value) else fetch(value).item()
-
-
-# --- Progress -------------------------------------------------------------------------------------
+from jaxlrr._backend.tracing import under_jit
 
 #: Told the stage, how many of its parts are done, and how many it has.
 Progress = Callable[[str, int, int], None]
@@ -84,8 +26,7 @@ def silent(stage: str, done: int, total: int) -> None:
 def begin_stage(progress: Progress, stage: str, parts: int = 1) -> Callable[[Any], Any]:
     """Report that a stage begins, and return a function to pass the result of each part through.
 
-    That function waits for the result and reports it. If nobody is listening it does not wait, so
-    that the host can compile the next program while this one runs.
+    That function waits for the result and reports it. If nobody is listening it does not wait.
     """
     done = itertools.count(1)
     progress(stage, 0, parts)
@@ -107,11 +48,12 @@ def reporter(progress: bool | Progress) -> Iterator[Progress]:
     if not progress:
         yield silent
         return
+    callers_context = contextvars.copy_context()  # Their function must not run on our engine.
     with printer() if progress is True else contextlib.nullcontext(progress) as show:
 
         def report(stage: str, done: int, total: int) -> None:
             if not under_jit():
-                show(stage, done, total)
+                callers_context.run(show, stage, done, total)
 
         yield report
 

@@ -14,7 +14,7 @@ from jaxlrr._backend.tracing import is_traced, precise
 from jaxlrr._backend.types import Numbers
 from jaxlrr._boundary import checks
 from jaxlrr._boundary.checks import as_array
-from jaxlrr._boundary.dispatch import on_host
+from jaxlrr._boundary.devices import on_host
 
 #: Ends the error for NaN, in a function that takes a mask.
 MASK_ADVICE = ". If NaN marks missing entries, pass mask=~numpy.isnan(X)"
@@ -33,7 +33,7 @@ def without_gaps(X: Numbers, mask: Numbers | None) -> tuple[Any, Any]:
         return data, None
     library: Any = np if on_host(data) and on_host(missing) else jnp
     with jax.ensure_compile_time_eval():
-        return library.where(missing, np.zeros((), data.dtype), data), missing
+        return checks.like(data, library.where(missing, np.zeros((), data.dtype), data)), missing
 
 
 def empty_samples(X: Any, missing: Any) -> Any:
@@ -122,9 +122,10 @@ def _without_gaps(name: str, view: Any, mask: Any) -> tuple[Any, Any]:
 def _vstack(parts: list[Any]) -> Any:
     """Whole numbers, such as counts, do not widen the dtype of the other views."""
     real = [x.dtype for x in parts if jnp.issubdtype(x.dtype, jnp.floating)]
-    parts = [x.astype(np.result_type(np.float32, *real)) for x in parts] if real else parts
+    dtype = np.result_type(np.float32, *real) if real else None
     with jax.ensure_compile_time_eval():
-        return (np if all(map(on_host, parts)) else jnp).vstack(parts)
+        library: Any = np if all(map(on_host, parts)) else jnp
+        return checks.like(parts, library.vstack([library.asarray(x, dtype) for x in parts]))
 
 
 def _depth(value: Any) -> int:

@@ -57,9 +57,6 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--progress", action=_YES_OR_NO, help="show each stage (default: in a long run)"
         )
-        command.add_argument(
-            "--no-cache", dest="cache", action="store_false", help="keep no compiled programs"
-        )
     return top
 
 

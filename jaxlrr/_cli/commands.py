@@ -1,8 +1,6 @@
 """Read, compute, report and write."""
 
 import argparse
-import gc
-import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,7 +15,7 @@ import jaxlrr
 from jaxlrr import plot
 from jaxlrr._boundary.progress import printer
 from jaxlrr._boundary.sources import Source
-from jaxlrr._cli import cache, report
+from jaxlrr._cli import report
 from jaxlrr._cli.arguments import as_flags, parser
 from jaxlrr._cli.output import check_writable, write_all, write_arrays, write_labels
 from jaxlrr._cli.source import source_of, warn
@@ -38,18 +36,8 @@ _BRIEF = 15
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parser().parse_args(argv)
-    if argv is None:  # Tracing sets off the collector, which need not look at the modules.
-        gc.freeze()
-        gc.set_threshold(50_000)
-        # Nobody reads the source lines of the compiled programs, and they are slow to note.
-        jax.config.update("jax_traceback_in_locations_limit", 0)
-        # Left to spin after each decomposition, OpenBLAS's idle threads would slow XLA's.
-        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "17")
     try:
-        with (
-            cache.compiled_programs(arguments.cache),
-            jax.enable_x64(jax.default_backend() != "tpu"),
-        ):
+        with jax.enable_x64(jax.default_backend() != "tpu"):
             _run(arguments)
     except (ValueError, ImportError, OSError) as error:
         named = isinstance(error, OSError) and error.filename
@@ -118,14 +106,10 @@ def _compute(arguments: argparse.Namespace, X: Any, options: dict) -> report.Sum
     if isinstance(X, OnDisk):
         job = outliers_in_blocks if arguments.command == "outliers" else cluster_in_blocks
         X = Source(X)
-    with printer(0 if arguments.progress else _BRIEF) as show, warnings.catch_warnings():
-        warnings.simplefilter("always", RuntimeWarning)
-        notes, other = [], warnings.showwarning
-        warnings.showwarning = lambda message, category, *where: (  # type: ignore[assignment]
-            notes.append(message)
-            if category is RuntimeWarning
-            else other(message, category, *where)
-        )
+    with (
+        printer(0 if arguments.progress else _BRIEF) as show,
+        warnings.catch_warnings(record=True, action="always", category=RuntimeWarning) as notes,
+    ):
         result = job(X, progress=arguments.progress is not False and show, **options)
     status = (summary := report.summary_of(result)).status
     if status == jaxlrr.Status.ZERO_REPRESENTATION:
@@ -136,5 +120,5 @@ def _compute(arguments: argparse.Namespace, X: Any, options: dict) -> report.Sum
     if status != jaxlrr.Status.CONVERGED:
         raise ValueError(status.message)
     for note in notes:
-        warn(note)
+        warn(note.message)
     return summary

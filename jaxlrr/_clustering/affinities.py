@@ -6,27 +6,36 @@ These are the affinity (equation 12); what it tells, which is clusters (Algorith
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxlrr._backend.tracing import constant, is_traced, jit, nan_unless
+from jaxlrr._backend.derivatives import nan_unless, stop_gradient
+from jaxlrr._backend.engine import for_each, xp
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import is_traced
 from jaxlrr._backend.types import (
     Affinity,
-    AffinityLike,
-    DataLike,
     Numbers,
     PerSample,
     Scalar,
     ScalarLike,
 )
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import padded
-from jaxlrr._clustering import graph
-from jaxlrr._clustering.extension import Nodes, label_all
-from jaxlrr._clustering.fitted.embedding import Factors, affinity_of, embedding, without_noise
-from jaxlrr._clustering.fitted.samples import MAX_DENSE, draw, take
+from jaxlrr._boundary.devices import on_host
+from jaxlrr._boundary.dispatch import dispatch
+from jaxlrr._clustering.extension import label_samples
+from jaxlrr._clustering.fitted.embedding import (
+    Factors,
+    affinity_of,
+    embedding,
+    weighted_axes,
+    without_noise,
+)
+from jaxlrr._clustering.fitted.samples import MAX_DENSE, draw
 from jaxlrr._clustering.graph import (
+    DENSE,
     EMBEDDINGS,
+    Graph,
     GraphOptions,
     by_first_appearance,
     cut,
@@ -34,17 +43,17 @@ from jaxlrr._clustering.graph import (
     normalise_affinity,
     width_for,
 )
-from jaxlrr._linalg.basics import eps, finite, lengths, norm, peak, root
+from jaxlrr._linalg.basics import callers_eps, finite, lengths, norm, peak, root
 from jaxlrr._linalg.decompositions import eigh
 from jaxlrr._linalg.matrix_functions import exact_decomposition, spectral
-from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._lrr.arguments import check_arguments, dispatch_checked
 from jaxlrr._lrr.routes import driver
 from jaxlrr._lrr.routes.driver import Arguments
-from jaxlrr._lrr.solution import RobustSolution, Solution, SparseSolution
+from jaxlrr._lrr.solution import Solution
 
 _INSTEAD = "Use jaxlrr.cluster, which never forms it, or raise max_entries."
 
-_without_noise = padded(jit(without_noise))
+_without_noise, _error_lengths = jit(without_noise), jit(lengths)
 
 
 def affinity(
@@ -63,12 +72,15 @@ def affinity(
     """
     V, W = factors(sol)
     power = checks.positive("power", power, W.dtype)
-    checks.dense_size("The affinity", (W.shape[1],) * 2, max_entries, _INSTEAD)
-    return _symmetrised(W) if isinstance(sol, SparseSolution) else _affinity(Factors(V, W), power)
+    n = W.shape[1]
+    checks.dense_size("The affinity", (n, n), max_entries, _INSTEAD)
+    if isinstance(sol, Solution) and sol._kind == "sparse":
+        return dispatch(_symmetrised, W)
+    return dispatch(_affinity, Factors(V, W), power, entries=n * n)
 
 
 def relaxed_affinity(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike,
     *,
     mask: Numbers | None = None,
@@ -89,43 +101,41 @@ def relaxed_affinity(
     [1.0, 1.0, 0.0]
     """
     checked = check_arguments(X, lam, mask=mask, **options)
-    dtype, n = checked.X.dtype, checked.X.shape[1]
+    dtype, n = checked.lam.dtype, checked.X.shape[1]
     power = checks.positive("power", power, dtype)
     smoothing = checks.positive("smoothing", smoothing, dtype)
     checks.dense_size("The affinity", (n, n), max_entries, _INSTEAD)
-    return _relaxed_affinity(checked, power, smoothing, n)
+    return dispatch_checked(_relaxed_affinity, checked, power, smoothing, entries=n * n)
 
 
 def factors(sol: Solution | Numbers) -> Factors:
     """The checked factors of a single solution, or of a plain ``Z``."""
     if not isinstance(sol, Solution):
-        Z = checks.matrix("Z", sol)
+        Z: Any = checks.matrix("Z", sol)
+        Z = np.asarray(Z) if on_host(Z) else Z  # JAX would compile the transpose.
         # Z and its transpose swap their singular vectors, and a square Z needs the left ones.
         return Factors(None, Z.T if len(Z) == Z.shape[1] else Z)
     checks.single("sol", sol.status)
-    W = _without_noise(sol) if isinstance(sol, RobustSolution) else sol.W
+    W = dispatch(_without_noise, sol) if sol._kind == "robust" else sol.W
     return Factors(sol.V if len(sol.V) == W.shape[1] else None, W)
 
 
-@padded
 @jit
 def _affinity(Z: Factors, power: Scalar) -> Affinity:
     rows = embedding(Z)
     return nan_unless(power > 0, affinity_of(rows, power))
 
 
-@padded
 @jit
-def _relaxed_affinity(checked: Arguments, power: Scalar, smoothing: Scalar, n: int) -> Affinity:
+def _relaxed_affinity(checked: Arguments, power: Scalar, smoothing: Scalar) -> Affinity:
     sol = driver.solve(checked)
-    rows = embedding(Factors(sol.V if checked.A is None else None, sol.W), smoothing, n)
+    rows = embedding(Factors(sol.V if checked.A is None else None, sol.W), smoothing)
     return nan_unless((power > 0) & sol.converged, affinity_of(rows, power))
 
 
-@padded
 @jit
 def _symmetrised(Z: Affinity) -> Affinity:
-    return jnp.abs(Z) + jnp.abs(Z.T)
+    return xp.abs(Z) + xp.abs(Z.T)
 
 
 # --- What an affinity tells -----------------------------------------------------------------------
@@ -135,7 +145,7 @@ _EDGES = 2**27
 
 
 def spectral_clustering(
-    W: AffinityLike | Solution, k: int, key: Array | None = None, *, embedding: str = "unit"
+    W: Numbers | Solution, k: int, key: Array | None = None, *, embedding: str = "unit"
 ) -> PerSample:
     """Cut an affinity into ``k`` clusters, numbered in order of first appearance.
 
@@ -153,11 +163,10 @@ def spectral_clustering(
     checks.option("embedding", embedding, EMBEDDINGS)
     given, entries = _checked(W)
     k = checks.integer("k", k, 1, entries.shape[1])
-    options = GraphOptions(embedding=embedding, width=width_for(k))
-    return _labels(given, constant(k, "int32"), checks.seed(key), options=options)
+    return dispatch(_labels, given, checks.seed(key), k=k, embedding=embedding)
 
 
-def estimate_k(W: AffinityLike | Solution, tau: ScalarLike = 0.08) -> Scalar:
+def estimate_k(W: Numbers | Solution, tau: ScalarLike = 0.08) -> Scalar:
     """Softly count the normalised Laplacian's eigenvalues below ``tau`` (Algorithm 3).
 
     ``W`` is as in `spectral_clustering`. A sample with no affinity is not counted as a cluster.
@@ -170,7 +179,7 @@ def estimate_k(W: AffinityLike | Solution, tau: ScalarLike = 0.08) -> Scalar:
     tau = checks.positive("tau", tau, entries.dtype)
     if not is_traced(tau) and float(tau) >= 1:
         raise ValueError(f"tau must be between 0 and 1, but got {tau}")
-    return _soft_count(given, tau)
+    return dispatch(_soft_count, given, tau)
 
 
 def outlier_scores(sol: Solution, rule: str = "error") -> PerSample:
@@ -190,13 +199,13 @@ def outlier_scores(sol: Solution, rule: str = "error") -> PerSample:
         raise TypeError(f"sol must be a Solution, but got {type(sol).__name__}")
     checks.single("sol", sol.status)
     if checks.option("rule", rule, ("error", "degree")) == "error":
-        return _error_lengths(sol.E)
-    return _isolation(_checked(sol)[0])
+        return dispatch(_error_lengths, sol.E)
+    return dispatch(_isolation, _checked(sol)[0])
 
 
-def _checked(W: AffinityLike | Solution) -> tuple[Affinity | Factors, Array]:
+def _checked(W: Numbers | Solution) -> tuple[Affinity | Factors, Array]:
     """A checked affinity or the factors of one, and a matrix with a column for each sample."""
-    if isinstance(W, Solution) and not isinstance(W, SparseSolution):
+    if isinstance(W, Solution) and W._kind != "sparse":
         return factors(W), W.W
     W = checks.affinity("W", affinity(W) if isinstance(W, Solution) else W)
     return W, W
@@ -204,64 +213,56 @@ def _checked(W: AffinityLike | Solution) -> tuple[Affinity | Factors, Array]:
 
 def _is_valid(given: Affinity | Factors) -> Scalar:
     if isinstance(given, Factors):
-        return jnp.isfinite(given.W).all()
-    return (given.min() >= 0) & (given.max() < jnp.inf)
+        return xp.isfinite(given.W).all()
+    return (given.min() >= 0) & (given.max() < xp.inf)
 
 
-def _nodes(Z: Factors, seed: Scalar | int, limit: int = MAX_DENSE) -> tuple[Array, Array, Array]:
+def _nodes(Z: Factors, limit: int = MAX_DENSE) -> tuple[Array, Array, Array]:
     """The embedding of all the samples, the indices of about ``limit`` of them, and their rows."""
     rows = finite(embedding(Z))
-    indices = draw(rows.T, jnp.any(rows, 1), jnp.uint32(seed), limit).nodes
-    return rows, indices, take(rows.T, indices).T
+    indices = draw(rows.T, xp.any(rows, 1), xp.uint32(0), limit).nodes
+    return rows, indices, rows[indices]
 
 
-@padded
 @jit
-def _labels(
-    given: Affinity | Factors, k: Scalar, seed: Scalar, *, options: GraphOptions
-) -> PerSample:
+def _labels(given: Affinity | Factors, seed: Scalar, *, k: int, embedding: str) -> PerSample:
+    given, count = stop_gradient(given), xp.int32(k)
     if isinstance(given, Factors):
-        rows, indices, some = _nodes(lax.stop_gradient(given), seed)
-        dense = jnp.int32(0)
-        found = graph.cut_graph(
-            graph.neighbourhood(some, False, options), dense, k, k, options=options
-        )
-        nodes = Nodes(indices, some, found, dense, False)
-        labels = label_all(rows.__getitem__, nodes, jnp.zeros(len(rows), bool), options)[0]
+        is_nonzero, P = xp.any(given.W, 0), finite(weighted_axes(given.W))
+        indices = draw(given.W, is_nonzero, seed).nodes
+        way = Graph(count, DENSE, count, False, GraphOptions(4, embedding, DENSE, k))
+        nobody = xp.zeros_like(is_nonzero)
+        labels, nodes, _ = label_samples(given, P, indices, is_nonzero[indices], nobody, way)
+        found = nodes.cut
     else:
-        W = finite(lax.stop_gradient(given) / peak(given)).astype(jnp.float32)
-        found = cut(leading_eigenvectors((W + W.T) / 2, k, options.width), k, k, options.embedding)
-        labels = by_first_appearance(found.labels, options.width)[found.labels]
-    return jnp.where(_is_valid(given) & (found.k > 0), labels, -1)
+        W = finite(given / peak(given)).astype(xp.float32)
+        found = cut(leading_eigenvectors((W + W.T) / 2, k, width_for(k)), count, k, embedding)
+        labels = by_first_appearance(found.labels, k)[found.labels]
+    return xp.where(_is_valid(given) & (found.k > 0), labels, -1)
 
 
-@padded
 @jit
 def _soft_count(given: Affinity | Factors, tau: Scalar) -> Scalar:
-    W = affinity_of(_nodes(given, 0)[2], 4) if isinstance(given, Factors) else given / peak(given)
+    W = affinity_of(_nodes(given)[2], 4) if isinstance(given, Factors) else given / peak(given)
     values = eigh(normalise_affinity(finite(W + W.T)))[0]
-    count = jnp.sum(1 - jnp.log2(1 + jnp.minimum(jnp.abs(1 - values) / tau, 1) ** 2))
+    count = xp.sum(1 - xp.log2(1 + xp.minimum(xp.abs(1 - values) / tau, 1) ** 2))
     is_valid = _is_valid(given) & (tau > 0) & (tau < 1)
-    return jnp.where(is_valid, jnp.round(count), 0).astype(jnp.int32)
+    return xp.where(is_valid, xp.round(count), 0).astype(xp.int32)
 
 
-_error_lengths = padded(jit(lengths))
-
-
-@padded
 @jit
 def _isolation(given: Affinity | Factors) -> PerSample:
     """Minus each sample's degree. In a large graph, some samples stand for all but itself."""
     if not isinstance(given, Factors):
         return -given.sum(1)
-    rows, indices, some = _nodes(given, 0, _EDGES // given.W.shape[1])
-    stands_for = jnp.any(rows, 1).sum(dtype=rows.dtype) / jnp.maximum(jnp.any(some, 1).sum(), 1)
+    rows, indices, some = _nodes(given, _EDGES // given.W.shape[1])
+    stands_for = xp.any(rows, 1).sum(dtype=rows.dtype) / xp.maximum(xp.any(some, 1).sum(), 1)
 
     def degree(i: Array) -> Scalar:
-        return (some @ rows[i]) ** 4 @ jnp.where(indices == i, 1, stands_for)
+        return (some @ rows[i]) ** 4 @ xp.where(indices == i, 1, stands_for)
 
-    degrees = lax.map(degree, jnp.arange(len(rows)), batch_size=512)
-    return jnp.where(_is_valid(given), -degrees, jnp.nan)
+    degrees = for_each(degree, xp.arange(len(rows)), batch_size=512)
+    return xp.where(_is_valid(given), -degrees, xp.nan)
 
 
 # --- Kernels --------------------------------------------------------------------------------------
@@ -270,7 +271,7 @@ def _isolation(given: Affinity | Factors) -> PerSample:
 _SLACK = 1e-3
 
 
-def kernel_features(K: AffinityLike) -> Affinity:
+def kernel_features(K: Numbers) -> Affinity:
     """Features ``F`` with ``F^T F = K``, so that ``solve(F, lam)`` is kernel LRR.
 
     ``K`` is n x n, symmetric and positive semidefinite, and ``F`` is its symmetric square root.
@@ -281,16 +282,17 @@ def kernel_features(K: AffinityLike) -> Affinity:
     >>> kernel_features([[5.0, 4.0], [4.0, 5.0]]).round(3).tolist()
     [[2.0, 1.0], [1.0, 2.0]]
     """
-    F = _square_root(checks.square("K", K))
-    if not is_traced(F) and jnp.isnan(F[0, 0]):
+    F = dispatch(_square_root, checks.square("K", K))
+    if not is_traced(F) and np.isnan(np.asarray(F) if on_host(F) else F[0, 0]).any():
         raise ValueError("K must be symmetric and positive semidefinite, as a kernel matrix is")
     return F
 
 
-@padded
 @jit
 def _square_root(K: Affinity) -> Affinity:
     unit = peak(K)
-    K /= unit
-    F = spectral((K + K.T) / 2, lambda s: root(s * (s > 8 * eps(s) * s[0])), exact_decomposition)
-    return nan_unless(norm(F.T @ F - K) <= _SLACK * norm(K), F * jnp.sqrt(unit))
+    K = K / unit
+    F = spectral(
+        (K + K.T) / 2, lambda s: root(s * (s > 8 * callers_eps(s) * s[0])), exact_decomposition
+    )
+    return nan_unless(norm(F.T @ F - K) <= _SLACK * norm(K), F * xp.sqrt(unit))

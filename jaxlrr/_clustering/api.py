@@ -1,17 +1,27 @@
 """`cluster`: its result, its arguments and its warnings."""
 
 import warnings
-from typing import Annotated, Any, cast
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrr._backend.tracing import constant, is_traced, jit
-from jaxlrr._backend.types import DataLike, Numbers, PerSample, Scalar, ScalarLike, record, static
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import is_traced
+from jaxlrr._backend.types import (
+    Data,
+    Numbers,
+    PerSample,
+    Scalar,
+    ScalarLike,
+    record,
+    static,
+)
 from jaxlrr._boundary import checks, views
-from jaxlrr._boundary.dispatch import COARSE, padded
+from jaxlrr._boundary.devices import on_host
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._boundary.progress import Progress, reporter
 from jaxlrr._boundary.views import MASK_ADVICE, Sizes, empty_samples, without_gaps
 from jaxlrr._clustering import pipeline
@@ -27,15 +37,13 @@ from jaxlrr._clustering.fitted.views import (
 )
 from jaxlrr._clustering.graph import EMBEDDINGS, NEIGHBOURS
 from jaxlrr._clustering.pipeline import Outcome
-from jaxlrr._clustering.search.selection import Candidates
-from jaxlrr._clustering.search.sketch import Choice, Given, Plan
-from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._clustering.plan import Choice, Given, Plan
+from jaxlrr._clustering.search.settings import Candidates
+from jaxlrr._lrr.arguments import check_arguments, dispatch_checked
 from jaxlrr._lrr.completion import complete_from
 from jaxlrr._lrr.routes.driver import Arguments
 from jaxlrr._lrr.solution import Solution
 from jaxlrr._solver.status import Status
-
-_predict, _embed = padded(predict, COARSE), padded(embed, COARSE)
 
 
 @record
@@ -87,7 +95,7 @@ class Clustering:
         """A row of outlier scores for each view. Their squares sum to those of the whole."""
         checks.single("this", self.status)
         E = (self._joined or self.solution).E
-        return scores_by_view(self.outlier_scores, E, sizes=self._sizes or (len(E),))
+        return dispatch(scores_by_view, self.outlier_scores, E, sizes=self._sizes or (len(E),))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -111,7 +119,7 @@ class Clustering:
             settings["key"] = jax.random.wrap_key_data(settings["key"], impl=settings.pop("impl"))
         return settings
 
-    def predict(self, X: DataLike, *, mask: Numbers | None = None) -> tuple[Array, Array]:
+    def predict(self, X: Numbers, *, mask: Numbers | None = None) -> tuple[Array, Array]:
         """Labels and outlier scores for the columns of ``X``, without solving again.
 
         A new sample is embedded as the fitted ones were, and its edges to those place it in the
@@ -120,13 +128,11 @@ class Clustering:
         the fitted samples, it gets that score and a cluster. With a ``mask``, the gaps are first
         filled from the fitted samples, and a sample with no observed entry gets -1.
         """
-        options = self._plan.graph_options()
-        labels, scores = _predict(*self._new_samples(X, mask), self._predictor, options=options)
-        return labels, scores
+        return dispatch(predict, *self._new_samples(X, mask), self._predictor)
 
-    def _embed(self, X: DataLike, mask: Numbers | None = None) -> np.ndarray:
+    def _embed(self, X: Numbers, mask: Numbers | None = None) -> np.ndarray:
         """The unit rows of ``U Sigma^(1/2)`` that the samples would have, as wide as Z's rank."""
-        rows = _embed(self._new_samples(X, mask)[0], self._predictor.model)
+        rows = dispatch(embed, self._new_samples(X, mask)[0], self._predictor.model)
         return np.array(rows)[:, : self._rank]
 
     @property
@@ -134,7 +140,7 @@ class Clustering:
         """The rank of ``Z``, or 1 if that is 0. Past it, the embedding's columns are zero."""
         return max(np.asarray(self._predictor.model._embedding).any(0).sum(), 1)
 
-    def _new_samples(self, X: DataLike, mask: Numbers | None) -> tuple[Array, Array]:
+    def _new_samples(self, X: Numbers, mask: Numbers | None) -> tuple[Array, Array]:
         """The samples, joined and completed as the fitted ones were, and which are empty."""
         checks.single("this", self.status)
         X, mask, sizes = views.stacked(X, mask)
@@ -144,11 +150,13 @@ class Clustering:
             if not sizes:
                 raise ValueError(f"X must be a list of views, of {self._sizes} features")
             fitted = self._arrays["weights"], self._idf, checks.seed(None)
-            X = join_by_direction(checks.matrix("X", X), mask, *fitted, sizes=sizes).X
+            X = dispatch(join_by_direction, checks.matrix("X", X), mask, *fitted, sizes=sizes).X
         X, missing = without_gaps(X, mask)
         X = checks.new_samples(X, len(self.solution.E), self.lam.dtype, MASK_ADVICE)
         empty = empty_samples(X, missing)
-        return X if missing is None else _filled(X, missing, self._joined or self.solution), empty
+        if missing is not None:
+            X = dispatch(_filled, X, missing, self._joined or self.solution)
+        return X, empty
 
     def bases(self, dim: int | None = None) -> list[Array]:
         """An orthonormal basis of each cluster's subspace, as a d x dim matrix.
@@ -187,7 +195,8 @@ def assemble(
     found, winner = outcome.assessment, outcome.winner
     solution: Any = found.solution
     if joined:
-        solution, arrays["weights"] = in_units_of_views(solution, joined.scales), joined.weights
+        solution = dispatch(in_units_of_views, solution, joined.scales)
+        arrays["weights"] = joined.weights
     return Clustering(
         labels=outcome.labels,
         k=outcome.estimate.k,
@@ -209,25 +218,20 @@ def assemble(
     )
 
 
-@padded
 @jit
-def _filled(
-    X: Annotated[Array, "d q"], missing: Annotated[Array, "d q"], sol: Solution
-) -> Annotated[Array, "d q"]:
+def _filled(X: Data, missing: Data, sol: Solution) -> Data:
     """New samples, with their gaps filled from the samples of ``sol``."""
     known = sol.AV @ sol.W + sol.E
-    return complete_from(X, missing, known, jnp.zeros_like(known, bool))
+    return complete_from(X, missing, known, xp.zeros_like(known, bool))
 
 
 # --- The call -------------------------------------------------------------------------------------
 
 _GRAPHS = {"dense": 0, "neighbours": NEIGHBOURS[0]}
 
-_run = padded(pipeline.run, COARSE)
-
 
 def cluster(
-    X: DataLike,
+    X: Numbers,
     k: int | None = None,
     lam: ScalarLike | None = None,
     *,
@@ -309,7 +313,7 @@ def cluster(
         if k is None:
             raise ValueError("eigenvectors needs k")
         eigenvectors = checks.integer("eigenvectors", eigenvectors, k, 2 * n)
-    flagged, threshold = _outlier_rule(outliers, checked.X)
+    flagged, threshold = _outlier_rule(outliers, n, checked.lam.dtype)
     empty = empty_samples(checked.X, checked.missing)
     by_number = not isinstance(outliers, str | None) and np.ndim(cast(Any, outliers)) == 0
     if normalize is None and (by_number or checked.noise is not None or checked.affine):
@@ -319,6 +323,10 @@ def cluster(
     every_kind = (LINEAR, CENTRED) if joined else (LINEAR, CENTRED, GAUSSIAN)
     normalize = None if normalize is None else checks.boolean("normalize", normalize)
     plan = Plan(
+        k=k,
+        max_k=k or max_k,
+        chooses_lam=lam is None,
+        subspace_dim=subspace_dim,
         power=checks.exponent("power", power),
         embedding=checks.option("embedding", embedding, EMBEDDINGS),
         max_dense=checks.integer("max_dense", max_dense, 1),
@@ -331,11 +339,10 @@ def cluster(
         eigenvectors=eigenvectors,
         views=(joined and stack.sizes) or (),
     )
-    arrays = Given(~empty, flagged | empty, threshold, constant(subspace_dim or 0, "int32"), seed)
-    choose = {"choose_k": k is None, "choose_lam": lam is None}
+    arrays = Given(~empty, flagged | empty, threshold, seed)
     with reporter(progress) as report:
-        outcome = _run(checked, arrays, plan=plan, max_k=k or max_k, **choose, progress=report)
-    if not is_traced(outcome) and (problem := _problem(outcome, checked.affine is not None)):
+        outcome = dispatch_checked(pipeline.run, checked, arrays, plan=plan, progress=report)
+    if not is_traced(outcome) and (problem := _problem(outcome, checked.affine)):
         warnings.warn(problem, RuntimeWarning, stacklevel=2)
     given = {"key": key, "outliers": outliers, **options}
     given |= {"power": power} if plan.power != 4 else {}
@@ -352,7 +359,7 @@ def _join(
     if weights is not None:
         weights = checks.positive("weights", weights, X.dtype, ndim=1)
         checks.one_for_each("weights", weights, len(sizes), "views")
-    return join_by_direction(X, stack.mask, weights, None, seed, sizes=sizes)
+    return dispatch(join_by_direction, X, stack.mask, weights, None, seed, sizes=sizes)
 
 
 def _problem(outcome: pipeline.Outcome, is_affine: bool) -> str | None:
@@ -386,20 +393,20 @@ def _neighbours(graph: str | int | None) -> int | None:
     return checks.integer("graph, as a number of neighbours,", graph, 1, 256)
 
 
-def _outlier_rule(outliers: Numbers | str | None, X: Array) -> tuple[Any, Any]:
+def _outlier_rule(outliers: Numbers | str | None, n: int, dtype: np.dtype) -> tuple[Any, Any]:
     """The samples flagged in advance, and the threshold, or ``None`` for the automatic one."""
-    nobody, never = np.zeros(X.shape[1], bool), np.array(np.inf, X.dtype)
+    nobody, never = np.zeros(n, bool), np.array(np.inf, dtype)
     if outliers is None:
         return nobody, never
     if isinstance(outliers, str):
         checks.option("outliers", outliers, ("auto",))
         return nobody, None
-    mask: Any = outliers if isinstance(outliers, Array) else np.asarray(outliers)
+    mask: Any = np.asarray(outliers) if on_host(outliers) else outliers
     if mask.ndim == 0 and mask.dtype != bool:
-        return nobody, checks.positive("outliers", outliers, X.dtype, or_zero=True)
-    if mask.dtype != bool or mask.shape != X.shape[1:]:
+        return nobody, checks.positive("outliers", outliers, dtype, or_zero=True)
+    if mask.dtype != bool or mask.shape != (n,):
         raise ValueError(
-            f"outliers must be 'auto', a threshold or {X.shape[1]} booleans, "
+            f"outliers must be 'auto', a threshold or {n} booleans, "
             f"but it has shape {mask.shape} and dtype {mask.dtype}"
         )
     return mask, never

@@ -13,8 +13,7 @@ def feature_kinds(
     features: str | None, arguments: Arguments, by_default: tuple[int, ...]
 ) -> tuple[int, ...]:
     """The kinds of features to choose from. Options that speak of ``X`` itself keep them linear."""
-    fixed = any(x is not None for x in (arguments.A, arguments.init, arguments.affine))
-    fixed |= bool(arguments.terms.each)
+    fixed = arguments.A is not None or arguments.init or arguments.affine or arguments.terms.each
     if features is None:
         of_entries = arguments.noise is not None or arguments.error.entrywise
         return (LINEAR,) if fixed or of_entries or not by_default else by_default
@@ -29,7 +28,7 @@ def views_to_join(stack: views.Stacked, options: dict[str, Any]) -> Array:
         raise ValueError("weights are for views, but X is one matrix and not a list of them")
     if options.get("dictionary") is not None:
         raise ValueError("views with a dictionary keep their units: give lam, and no weights")
-    return checks.matrix("X", stack.X)
+    return checks.data("X", stack.X, 2)
 
 
 def check_searchable(arguments: Arguments, needed: str) -> None:

@@ -1,33 +1,36 @@
-"""Extend the cut of a graph to samples that are not its nodes.
+"""Label samples: cut a graph on some of them, and extend the cut to those that are not its nodes.
 
-This labels the rest of a large data set, the new samples of `predict`, and data in blocks.
+That labels the rest of a large data set, the new samples of `predict`, and data in blocks.
 """
 
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import jit
-from jaxlrr._backend.types import PerSample, Scalar
-from jaxlrr._clustering import graph
-from jaxlrr._clustering.fitted.model import FittedModel, NewSamples
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import fori_loop, xp
+from jaxlrr._backend.operations import sparse_matrix, top_k, updated, where_true
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.types import Data, PerSample, Scalar
+from jaxlrr._clustering.fitted.embedding import Factors, unit_rows
+from jaxlrr._clustering.fitted.model import FittedModel
 from jaxlrr._clustering.fitted.samples import HUGE
 from jaxlrr._clustering.graph import (
     Cut,
-    GraphOptions,
+    Graph,
     by_first_appearance,
+    cosines,
+    edge_weights,
     nearest_centre,
     points_of,
+    sparse_weights,
 )
 from jaxlrr._linalg.basics import directions, divide, finite
 
-# Samples are labelled this many at a time, to bound the memory.
+# Samples are labelled this many at a time, to bound the memory, but in no more blocks than this.
 _BLOCK = 1024
-# Of huge data, this many nodes first label the samples for which a cluster has nearly all the
-# votes.
+# Of huge data, this many nodes first label those for which a cluster has nearly all the votes.
 _VOTERS, _NEARLY_ALL = 256, 0.9
 
 
@@ -37,69 +40,74 @@ class Nodes(NamedTuple):
     indices: Array
     rows: Array  # Their embedding, at unit length. It is zero for those that took no part.
     cut: Cut
-    neighbours: Scalar
-    signed: Scalar | bool  # As in `graph.cosines`.
+    graph: Graph
 
 
-def label_all(
-    embed: Callable[[Array], Array], nodes: Nodes, unlabelled: PerSample, options: GraphOptions
-) -> tuple[PerSample, Array]:
-    """The labels of the samples that the nodes were drawn from, and the label of each centre.
+def label_samples(
+    Z: Factors, P: Array, indices: Array, is_nonzero: Array, unlabelled: PerSample, way: Graph
+) -> tuple[PerSample, Nodes, Array]:
+    """Algorithm 2: the label of each sample, the cut that gave it, and the label of each centre.
 
-    The nodes keep their own clusters. ``embed`` gives the embedding of samples, by their indices.
+    Args:
+        Z: The representation.
+        P: Its `weighted_axes`.
+        indices: The samples that are the graph's nodes.
+        is_nonzero: For each of those, whether it has any entry. If not, it takes no part.
+        unlabelled: The samples that get the label -1. They take no part either.
+        way: The graph to build.
     """
-    n = len(unlabelled)
-    clusters = jnp.zeros_like(unlabelled, jnp.int32)
-    if n > len(nodes.indices):
-        clusters = extend(embed, n, nodes, options, screen=n > HUGE)
-    clusters = clusters.at[nodes.indices].set(nodes.cut.labels, mode="drop")
-    clusters = jnp.where(unlabelled, -1, clusters)
+    axes = Z.to_embedding(P)
+    rows = unit_rows(finite(Z.samples[indices]) @ axes)
+    rows = rows * (is_nonzero & ~unlabelled[indices])[:, None]
+    nodes = Nodes(indices, rows, way.cut(rows), way)
+    clusters = updated(xp.full_like(unlabelled, -1, xp.int32), indices, nodes.cut.labels)
+    if len(indices) < (n := len(clusters)):
+        clusters = extend(lambda i: Z.samples[i] @ axes, clusters, nodes, screen=n > HUGE)
+    clusters = xp.where(unlabelled, -1, clusters)
     numbers = by_first_appearance(clusters, len(nodes.cut.centres))
-    return numbers[clusters], numbers
+    return numbers[clusters], nodes, numbers
 
 
-def extend(
-    embed: Callable[[Array], Array], n: int, nodes: Nodes, options: GraphOptions, screen: bool
-) -> Array:
-    """The nearest centre of the cut to each of ``n`` samples, given their edges to the nodes.
+def extend(embed: Callable[[Array], Array], labels: Array, nodes: Nodes, screen: bool) -> Array:
+    """Replace each -1 in ``labels`` by the nearest centre of the cut, given the edges to the nodes.
 
-    With ``screen``, a few of the nodes first settle the samples whose cluster is beyond doubt.
+    ``embed`` gives the embedding of samples, by their indices. With ``screen``, a few of the nodes
+    first settle the samples whose cluster is beyond doubt.
     """
+    way, cut, options = nodes.graph, nodes.cut, nodes.graph.options
 
     def by_eigenvectors(rows: Array) -> Array:
-        cosines = graph.cosines(rows, nodes.rows, nodes.signed)
+        C = cosines(rows, nodes.rows, way.signed)
 
-        def to_neighbours() -> Array:
-            strongest = lax.top_k(cosines, min(options.max_neighbours, len(nodes.rows)))[0]
-            return graph.sparse_weights(cosines, strongest, nodes.neighbours, options.power)
+        def to_neighbours() -> Any:
+            strongest, nearest = top_k(C, min(options.neighbours, len(nodes.rows)))
+            weights = sparse_weights(strongest, way.neighbours, options.power)
+            return sparse_matrix(weights, nearest, len(nodes.rows))
 
-        weights = lax.cond(nodes.neighbours > 0, to_neighbours, lambda: cosines**options.power)
+        weights = way.either(to_neighbours, lambda: edge_weights(C, options.power))
         degrees = weights.sum(1)
-        vectors = divide(weights @ nodes.cut.extension, jnp.sqrt(degrees)[:, None])
-        points = points_of(vectors, degrees, options.embedding)
-        return nearest_centre(points, nodes.cut.centres, nodes.cut.k)
+        vectors = divide(weights @ cut.extension, xp.sqrt(degrees)[:, None])
+        return nearest_centre(points_of(vectors, degrees, options.embedding), cut.centres, cut.k)
 
     def by_votes(rows: Array) -> Array:
-        labels = nodes.cut.labels
-        voters = jnp.argsort(labels)[:: max(len(labels) // _VOTERS, 1)]  # Some of each cluster.
-        weights = graph.cosines(rows, nodes.rows[voters], nodes.signed) ** options.power
-        votes = weights @ jax.nn.one_hot(labels[voters], len(nodes.cut.centres), dtype=jnp.float32)
+        # Some of each cluster.
+        voters = xp.argsort(cut.labels, stable=True)[:: max(len(cut.labels) // _VOTERS, 1)]
+        weights = edge_weights(cosines(rows, nodes.rows[voters], way.signed), options.power)
+        votes = weights @ xp.eye(len(cut.centres), dtype=xp.float32)[cut.labels[voters]]
         is_clear = votes.max(1) > _NEARLY_ALL * votes.sum(1)
-        return jnp.where(is_clear, votes.argmax(1), -1).astype(jnp.int32)
+        return xp.where(is_clear, votes.argmax(1), -1).astype(xp.int32)
 
     def fill_in(labels: Array, rule: Callable[[Array], Array]) -> Array:
         """Apply ``rule`` to the samples that have no label yet."""
-        size = min(_BLOCK, n)
-        waiting = jnp.nonzero(labels < 0, size=n + size, fill_value=n)[0] if screen else None
+        waiting, count = where_true(labels < 0), xp.sum(labels < 0)
+        size = min(max(_BLOCK, len(labels) // _BLOCK), len(labels))
 
         def label_block(i: Array, labels: Array) -> Array:
-            block = i * size + jnp.arange(size)
-            block = block if waiting is None else waiting[block]
-            return labels.at[block].set(rule(directions(embed(block).T).T), mode="drop")
+            block = waiting[xp.minimum(i * size + xp.arange(size), count - 1)]
+            return updated(labels, block, rule(directions(embed(block).T).T))
 
-        return lax.fori_loop(0, -(-jnp.sum(labels < 0) // size), label_block, labels)
+        return fori_loop(0, -(-count // size), label_block, labels)
 
-    labels = jnp.full_like(nodes.cut.labels, -1, shape=n)
     return fill_in(fill_in(labels, by_votes) if screen else labels, by_eigenvectors)
 
 
@@ -119,54 +127,30 @@ class Predictor(NamedTuple):
 
     def with_model(self, model: FittedModel, F: Array) -> "Predictor":
         """The same cut under ``model``. ``F`` holds the nodes' preprocessed columns."""
-        rows = _unit_embedding(model, F) * jnp.any(self.nodes.rows, 1, keepdims=True)
+        rows = _unit_embedding(model, F) * xp.any(self.nodes.rows, 1, keepdims=True)
         return self._replace(model=model, rows=rows)
-
-
-class Prediction(NamedTuple):
-    """The cluster of each new sample, or -1, and its outlier score."""
-
-    labels: Annotated[Array, "q"]
-    scores: Annotated[Array, "q"]
 
 
 @jit
 def predict(
-    X: NewSamples,
-    empty: Annotated[Array | bool, "q"],
-    predictor: Any,
-    *,
-    options: GraphOptions,
-    screen: bool = False,
-) -> Prediction:
-    """The label is -1 for an outlier, and for an ``empty`` sample, where nothing was observed."""
-    X, (model, nodes, of_nodes, numbers, threshold) = lax.stop_gradient((X, predictor))
+    X: Data, empty: PerSample | bool, predictor: Any, *, screen: bool = False
+) -> tuple[PerSample, PerSample]:
+    """The labels and the outlier scores. An outlier gets -1, and so does an ``empty`` sample."""
+    X, (model, nodes, of_nodes, numbers, threshold) = stop_gradient((X, predictor))
     as_new, as_fitted = model._scores(X)
     # The threshold is that of fitted samples, so a new one is an outlier only if it would be there.
-    scores = jnp.where((as_new > threshold) & (as_fitted <= threshold), as_fitted, as_new)
-    rows = _unit_embedding(model, model._columns(X)[0])
-    clusters = extend(rows.__getitem__, len(rows), nodes._replace(rows=of_nodes), options, screen)
-    labels = jnp.where((scores <= threshold) & jnp.logical_not(empty), numbers[clusters], -1)
-    return Prediction(labels, jnp.where(empty, 0, scores))
-
-
-class Scores(NamedTuple):
-    """The outlier scores of samples against a model as it is, and had they been fitted too."""
-
-    as_new: Annotated[Array, "q"]
-    as_fitted: Annotated[Array, "q"]
+    scores = xp.where((as_new > threshold) & (as_fitted <= threshold), as_fitted, as_new)
+    rows = _unit_embedding(model, model._preprocessing(X)[0])
+    unknown = xp.full_like(scores, -1, xp.int32)
+    clusters = extend(rows.__getitem__, unknown, nodes._replace(rows=of_nodes), screen)
+    labels = xp.where((scores <= threshold) & xp.logical_not(empty), numbers[clusters], -1)
+    return labels, xp.where(empty, 0, scores)
 
 
 @jit
-def score(X: NewSamples, model: Any) -> Scores:
-    """Both scores of each sample."""
-    return Scores(*model._scores(X))
-
-
-@jit
-def embed(X: NewSamples, model: Any) -> Annotated[Array, "q _"]:
+def embed(X: Data, model: Any) -> Annotated[Array, "n r"]:
     """The unit rows of ``U Sigma^(1/2)`` that these samples would have."""
-    return _unit_embedding(model, model._columns(X)[0])
+    return _unit_embedding(model, model._preprocessing(X)[0])
 
 
 def _unit_embedding(model: FittedModel, F: Array) -> Array:

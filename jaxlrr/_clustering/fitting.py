@@ -8,15 +8,17 @@ labels each block as `predict` would.
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxlrr._backend.tracing import constant, jit, jit_unoptimised
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import Scalar, ScalarLike
 from jaxlrr._boundary import checks
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._boundary.progress import Progress, begin_stage, reporter
 from jaxlrr._boundary.sources import Hosts, Source, Survey
 from jaxlrr._clustering.api import Clustering, cluster
@@ -25,10 +27,11 @@ from jaxlrr._clustering.extension import Predictor, predict
 from jaxlrr._clustering.fitted.embedding import weighted_axes
 from jaxlrr._clustering.fitted.model import FittedModel, model_of_passes, model_of_solution
 from jaxlrr._clustering.fitted.preprocessing import Preprocessing
-from jaxlrr._clustering.fitted.samples import HUGE, take
+from jaxlrr._clustering.fitted.samples import HUGE
 from jaxlrr._clustering.outliers import fit_detector
-from jaxlrr._lrr.arguments import check_arguments, solve_checked
-from jaxlrr._lrr.routes import variational
+from jaxlrr._lrr.arguments import check_arguments, dispatch_checked
+from jaxlrr._lrr.routes import driver, variational
+from jaxlrr._lrr.routes.driver import Arguments
 from jaxlrr._lrr.routes.variational import SAMPLES_FOR_GUESS, InMemory
 from jaxlrr._lrr.solution import Solution
 from jaxlrr._solver.status import Status
@@ -104,21 +107,25 @@ def fit_surveyed(
     """The rest of `fit`."""
     checked = check_arguments(survey.sample, lam, tol=tol, max_iter=max_iter)
     if hosts.alone and survey.n == survey.sample.shape[1]:  # It is all in memory after all.
-        return _from_solution(solve_checked(checked), checked.lam)
+        return dispatch_checked(_fit_in_memory, checked)
     columns = Streamed(source, survey, hosts, progress)
     if (d := len(survey.sample)) > _FEATURES:
         raise ValueError(
             f"source has {d:,} features and {columns.n:,} samples, but fit takes up to "
             f"{_FEATURES:,} features: reduce them or, if those are the samples, pass samples="
         )
-    stop = checked.stop._replace(max_iter=constant(max_iter or _PASSES, "int32"))
+    stop = checked.stop._replace(max_iter=np.int32(max_iter or _PASSES))
     lam, stop = hosts.agreed((checked.lam, stop))
     axes, Q = variational.starting_point(columns, lam * columns.unit, stop)
     state = variational.minimise(columns, axes, lam * columns.unit, Q, stop)
     return model_of_passes(axes, state, lam, columns.unit)
 
 
-@jit_unoptimised
+def _fit_in_memory(checked: Arguments) -> FittedModel:
+    return _from_solution(driver.solve(checked), checked.lam)
+
+
+@jit
 def _from_solution(sol: Solution, lam: Scalar) -> FittedModel:
     return model_of_solution(sol, weighted_axes(sol.W), lam, ERROR_NORMS["l21"], Preprocessing())
 
@@ -202,7 +209,7 @@ def cluster_in_blocks(
         survey = take_survey(source, report)
         found = cluster(survey.sample, k, lam and lam / survey.share, progress=report, **options)
         model = _refit(found._predictor.model, source, survey, options, report)
-        predictor = _with_model(found._predictor, model, survey.sample)
+        predictor = dispatch(_with_model, survey.sample, found._predictor, model)
         found = dataclasses.replace(found, _predictor=predictor)
         labels, scores = predict_in_blocks(found, source, survey.n, report)
         return InBlocks(labels, scores, model, found)
@@ -218,9 +225,11 @@ def outliers_in_blocks(
             survey.sample, lam and lam / survey.share, progress=report, **options
         )
         found: Outliers = detector.outliers
-        chosen = np.argmax([model.lam == found.lam for model in detector.models])
+        chosen = np.argmax([model.lam == float(found.lam) for model in detector.models])
         detector.models[chosen] = _refit(detector.models[chosen], source, survey, options, report)
-        as_new, as_fitted = _by_blocks(detector.scores, source, survey.n, report)
+        as_new, as_fitted = _by_blocks(
+            partial(detector.scores, compiled=True), source, survey.n, report
+        )
         # The threshold is for fitted samples. At a given lam, the one model has fitted them all.
         scores = as_fitted if lam is None else as_new
         labels = -(scores > float(found.threshold)).astype(np.int32)
@@ -231,8 +240,8 @@ def predict_in_blocks(
     found: Clustering, source: Source, n: int, progress: Progress
 ) -> list[np.ndarray]:
     """The labels and the scores of ``source``, which has about ``n`` samples."""
-    options: Any = {"options": found._plan.graph_options(), "screen": n > HUGE}
-    return _by_blocks(lambda X: predict(X, False, found._predictor, **options), source, n, progress)
+    predictor, screen = found._predictor, n > HUGE
+    return _by_blocks(lambda X: predict(X, False, predictor, screen=screen), source, n, progress)
 
 
 def _by_blocks(
@@ -275,6 +284,6 @@ def _columns(preprocessing: Preprocessing, X: Array) -> Array:
     return preprocessing(X)[0]
 
 
-@jit_unoptimised
-def _with_model(predictor: Predictor, model: FittedModel, sample: Array) -> Predictor:
-    return predictor.with_model(model, model._columns(take(sample, predictor.nodes.indices))[0])
+@jit
+def _with_model(sample: Array, predictor: Predictor, model: FittedModel) -> Predictor:
+    return predictor.with_model(model, model._preprocessing(sample[:, predictor.nodes.indices])[0])

@@ -1,6 +1,7 @@
 """`find_outliers`: the paper's second job (section V-B)."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,25 +10,22 @@ import numpy as np
 from jax import Array
 
 from jaxlrr._backend.tracing import is_traced
-from jaxlrr._backend.types import DataLike, Numbers, ScalarLike
+from jaxlrr._backend.types import Numbers, ScalarLike
 from jaxlrr._boundary import checks, views
-from jaxlrr._boundary.dispatch import COARSE, padded
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._boundary.progress import Progress, reporter
 from jaxlrr._boundary.views import empty_samples
 from jaxlrr._clustering.arguments import check_searchable, feature_kinds, views_to_join
 from jaxlrr._clustering.detection import Detection, Outliers, detect
-from jaxlrr._clustering.extension import score
-from jaxlrr._clustering.fitted.model import FittedModel
+from jaxlrr._clustering.fitted.model import FittedModel, scores_against
 from jaxlrr._clustering.fitted.preprocessing import CENTRED, LINEAR
 from jaxlrr._clustering.fitted.views import in_units_of_views, join_by_spread, scores_by_view
-from jaxlrr._lrr.arguments import check_arguments
+from jaxlrr._lrr.arguments import check_arguments, dispatch_checked
 from jaxlrr._solver.status import Status
-
-_detect, _score = padded(detect, COARSE), padded(score, COARSE)
 
 
 def find_outliers(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike | None = None,
     *,
     features: str | None = None,
@@ -73,13 +71,14 @@ class Detector(NamedTuple):
     models: list[FittedModel]
     weights: np.ndarray
 
-    def scores(self, X: Array) -> np.ndarray:
+    def scores(self, X: Array, compiled: bool = False) -> np.ndarray:
         """Two rows: the samples' scores as they are new, and had they been fitted too."""
         pairs = zip(self.weights, self.models, strict=True)
-        return np.sum([x * np.array(_score(X, model)) for x, model in pairs if x > 0], 0)
+        score = functools.partial(dispatch, scores_against, X, compiled=compiled)
+        return np.sum([weight * np.array(score(model)) for weight, model in pairs if weight > 0], 0)
 
 
-def fit_detector(X: DataLike, lam: ScalarLike | None, **options: Any) -> Detector:
+def fit_detector(X: Numbers, lam: ScalarLike | None, **options: Any) -> Detector:
     """`find_outliers`, outside ``jit``, keeping its models."""
     outliers, _, stack, weights = _find(X, lam, True, **options)
     stack, weights = jax.device_get((stack, weights))
@@ -88,7 +87,7 @@ def fit_detector(X: DataLike, lam: ScalarLike | None, **options: Any) -> Detecto
 
 
 def _find(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike | None,
     keep_models: bool,
     /,
@@ -103,16 +102,18 @@ def _find(
 ) -> Detection:
     joined, stack = None, views.stacked(X, mask)
     if stack.sizes and lam is None:
-        joined = join_by_spread(views_to_join(stack, options), stack.mask, sizes=stack.sizes)
+        joined = dispatch(
+            join_by_spread, views_to_join(stack, options), stack.mask, sizes=stack.sizes
+        )
         X, mask = joined.X, stack.mask
     checked = check_arguments(X, 1 if lam is None else lam, mask=mask, **options)
     if lam is None:
         check_searchable(checked, "lam")
     if threshold is not None:
-        threshold = checks.positive("threshold", threshold, checked.X.dtype, or_zero=True)
+        threshold = checks.positive("threshold", threshold, checked.lam.dtype, or_zero=True)
     kinds = feature_kinds(features, checked, (CENTRED, LINEAR) if lam is None else ())
     # Options that speak of the caller's lengths, and a kernel's samples, rule out rescaling.
-    may_rescale = checked.noise is None and checked.affine is None and features != "gaussian"
+    may_rescale = checked.noise is None and not checked.affine and features != "gaussian"
     shorten = normalize is None and lam is None and may_rescale
     if features == "gaussian" or (normalize is None and (threshold is not None or not shorten)):
         normalize = False
@@ -120,7 +121,8 @@ def _find(
     present = ~empty_samples(checked.X, checked.missing)
     given = present, threshold, equal, checks.seed(key)
     with reporter(progress) as report:
-        found = _detect(
+        found = dispatch_checked(
+            detect,
             checked,
             *given,
             kinds=kinds,
@@ -134,8 +136,8 @@ def _find(
         warnings.warn(problem, RuntimeWarning, stacklevel=3)
     if stack.sizes:
         sol = outliers.solution
-        by_view = scores_by_view(outliers.scores, sol.E, sizes=stack.sizes)
-        sol = in_units_of_views(sol, joined.scales) if joined else sol
+        by_view = dispatch(scores_by_view, outliers.scores, sol.E, sizes=stack.sizes)
+        sol = dispatch(in_units_of_views, sol, joined.scales) if joined else sol
         outliers = dataclasses.replace(outliers, solution=sol, view_scores=by_view)
     return found._replace(outliers=outliers)
 
@@ -144,7 +146,7 @@ def _problem(found: Detection) -> str | None:
     """The warning that a detection deserves, if any."""
     if (status := Status(int(found.outliers.solution.status))) != Status.CONVERGED:
         return status.message
-    if not found.is_informative:
+    if not jax.device_get(found.is_informative):
         return (
             "The scores say nothing, since no subspaces set some samples apart: check that samples "
             "are columns, and leave lam out or keep it within lam_range(X)."

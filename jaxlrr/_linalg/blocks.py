@@ -6,11 +6,10 @@ from functools import partial
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrr._backend.tracing import varying_alike
+from jaxlrr._backend.engine import fori_loop, in_numpy, varying_alike, xp
 from jaxlrr._linalg.basics import exact_sum
 
 T = TypeVar("T")
@@ -18,27 +17,32 @@ T = TypeVar("T")
 # The columns in a block. A CPU wants it to stay in the cache, and rows of exactly 8192 entries
 # would all compete for the same cache lines. An accelerator wants few and large operations.
 _CPU_COLUMNS, _OTHER_COLUMNS = 8000, 2**15
+# NumPy makes each temporary in full, so it needs smaller blocks to stay in the cache.
+_NUMPY_COLUMNS = 2000
 
 
 def sum_over(function: Callable[[Array], T], X: Array) -> T:
     """The sum of ``function`` over the blocks of ``X``. A zero column must add nothing."""
     if X.shape[1] <= _CPU_COLUMNS:
         return function(X)
+    if in_numpy():
+        each = map(function, _blocks(X))
+        return jax.tree.map(lambda *parts: np.sum(parts, 0, float).astype(X.dtype), *each)
 
     def run(columns: int) -> T:
         strips, width, count = _strips(X, columns)
 
         def add(i: Array, sums: tuple[T, T]) -> tuple[T, T]:
-            start = jnp.minimum(i * width, strips.shape[2] - width)
-            is_new = start + jnp.arange(width) >= i * width  # The last block overlaps.
-            block = jnp.where(is_new, lax.dynamic_slice_in_dim(strips, start, width, 2), 0)
+            start = xp.minimum(i * width, strips.shape[2] - width)
+            is_new = start + xp.arange(width) >= i * width  # The last block overlaps.
+            block = xp.where(is_new, lax.dynamic_slice_in_dim(strips, start, width, 2), 0)
             # Carry what each sum rounds off, or the error would grow with the number of blocks.
-            part = jax.tree.map(jnp.add, function(block.reshape(len(X), -1)), sums[1])
+            part = jax.tree.map(xp.add, function(block.reshape(len(X), -1)), sums[1])
             pairs = jax.tree.map(exact_sum, sums[0], part)
             return jax.tree.transpose(jax.tree.structure(part), None, pairs)
 
-        zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, X[:, :1]))
-        return lax.fori_loop(0, count, add, varying_alike(((zero, zero), X))[0])[0]
+        zero = jax.tree.map(xp.zeros_like, jax.eval_shape(function, X[:, :1]))
+        return fori_loop(0, count, add, varying_alike(((zero, zero), X))[0])[0]
 
     return _by_platform(run)
 
@@ -50,6 +54,8 @@ def map_over(
 
     Its result i must have the samples along the axis ``axes[i]``.
     """
+    if in_numpy():
+        return list(map(xp.concatenate, zip(*map(function, _blocks(X)), strict=True), axes))
     shapes = jax.eval_shape(function, X[:, :1])
 
     def with_columns(i: int, *sizes: int) -> tuple[int, ...]:
@@ -67,10 +73,8 @@ def map_over(
                 for whole, part, axis in zip(results, parts, axes, strict=True)
             ]
 
-        zero = [
-            jnp.zeros(with_columns(i, *strips.shape[1:]), x.dtype) for i, x in enumerate(shapes)
-        ]
-        results = lax.fori_loop(0, count, fill, varying_alike((zero, X))[0])
+        zero = [xp.zeros(with_columns(i, *strips.shape[1:]), x.dtype) for i, x in enumerate(shapes)]
+        results = fori_loop(0, count, fill, varying_alike((zero, X))[0])
         return [x.reshape(with_columns(i, -1)) for i, x in enumerate(results)]
 
     return _by_platform(run)
@@ -82,6 +86,11 @@ def sample_columns(X: Array, count: int) -> Array:
     each = -(-each // strips.shape[1])
     places = (np.arange(each) + np.random.default_rng(0).random(each)) * strips.shape[2] / each
     return strips[:, :, places.astype(np.int32)].reshape(len(X), -1)
+
+
+def _blocks(X: Array) -> list[Array]:
+    """For NumPy, whose blocks need not have one width."""
+    return xp.array_split(X, -(-X.shape[1] // _NUMPY_COLUMNS), 1)
 
 
 def _strips(X: Array, columns: int) -> tuple[Array, int, int]:

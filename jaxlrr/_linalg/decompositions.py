@@ -1,10 +1,12 @@
 """The building blocks: Gram matrices, exact products, decompositions and conjugate gradients.
 
 JAX's own decompositions are wrapped here, since they can hang on a CPU in two ways. LAPACK can loop
-for ever on entries that are not finite, so `eigh`, `thin_svd` and `qr` take those as
-zero. And in JAX 0.10 a batch of
-decompositions holds one of XLA's threads while it waits for the others, so a few batches at once
-can hold them all. On few cores, ``vmap`` therefore decomposes one matrix at a time.
+for ever on entries that are not finite, so `eigh`, `thin_svd` and `qr` take those as zero. And in
+JAX 0.10 a batch of decompositions holds one of XLA's threads while it waits for the others, so a
+few batches at once can hold them all. On few cores, ``vmap`` therefore takes one matrix at a time.
+
+In NumPy they use its own LAPACK. SciPy's has another pool of threads, and as the idle threads of
+each spin, using the two in turn makes a small solve several times slower.
 """
 
 import functools
@@ -14,10 +16,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxlrr._backend.tracing import lanes_in_turn, precise, while_loop
+from jaxlrr._backend.derivatives import custom_jvp
+from jaxlrr._backend.engine import in_numpy, instead_of, while_loop, xp
+from jaxlrr._backend.lanes import lanes_in_turn
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg.basics import divide, eps, finite, norm, power_of_two
 
 # Round the entries of two columns to this many bits of each column's length. Then float32 holds
@@ -29,11 +34,11 @@ _ROWS = 384
 
 def gram(M: Array) -> Array:
     """``M M^T``. Of a large one, the blocks below the diagonal are mirrored, and not multiplied."""
-    if len(M) < _ROWS:
+    if len(M) < _ROWS or in_numpy():  # NumPy mirrors them itself.
         return M @ M.conj().T
     top, bottom = M[: len(M) // 2], M[len(M) // 2 :]
     corner = top @ bottom.conj().T
-    return jnp.block([[gram(top), corner], [corner.conj().T, gram(bottom)]])
+    return xp.block([[gram(top), corner], [corner.conj().T, gram(bottom)]])
 
 
 def exact_product(P: Array, M: Array, low: Array | None = None) -> tuple[Array, float]:
@@ -85,46 +90,54 @@ def _has_few_cores() -> bool:
 
 def _never_batched(decompose: Callable[[Array], T]) -> Callable[[Array], T]:
     looped = lanes_in_turn(decompose, on_any_mesh=True)
-    differentiable = jax.custom_jvp(lambda M: looped(M))
+    differentiable = custom_jvp(lambda M: looped(M))
     differentiable.defjvp(lambda M, dM: (differentiable(*M), jax.jvp(decompose, M, dM)[1]))
 
-    @functools.wraps(decompose)
-    def wrapper(M: Array) -> T:
-        return differentiable(M) if _has_few_cores() else decompose(M)
-
-    return wrapper
+    return instead_of(lambda M: differentiable(M) if _has_few_cores() else decompose(M))(decompose)
 
 
 @_never_batched
 def eigh(G: Array) -> tuple[Array, Array]:
     """The rising eigenvalues of a symmetric matrix, and its eigenvectors."""
-    return tuple(jnp.linalg.eigh(finite(G), symmetrize_input=False))
+    options = {} if in_numpy() else {"symmetrize_input": False}
+    return tuple(xp.linalg.eigh(finite(G), **options))
 
 
 @_never_batched
 def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """``U``, the falling singular values and ``V^T``."""
-    U, s, Vt = jnp.linalg.svd(finite(M), full_matrices=False)
+    U, s, Vt = xp.linalg.svd(finite(M), full_matrices=False)
     return U, s, Vt
 
 
 @_never_batched
 def qr(M: Array) -> tuple[Array, Array]:
     """``Q``, with as many columns as the short side, and ``R``."""
-    Q, R = jnp.linalg.qr(finite(M))
+    Q, R = xp.linalg.qr(finite(M))
     return Q, R
 
 
+def _nan_if_it_fails(decompose: Callable[[Any], Any], M: Array) -> Any:
+    """Where JAX gives NaN, NumPy raises an error."""
+    try:
+        return decompose(M)
+    except np.linalg.LinAlgError:
+        return M * np.nan
+
+
 @_never_batched
+@instead_of(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 def cholesky(G: Array) -> Array:
     """The lower factor. It holds NaN unless ``G`` is positive definite."""
-    return lax.linalg.cholesky(G, symmetrize_input=False)
+    return _nan_if_it_fails(np.linalg.cholesky, G)
 
 
 @_never_batched
 def lower_inverse(L: Array) -> Array:
     """The inverse of a lower triangular matrix."""
-    identity = jnp.eye(len(L), dtype=L.dtype)
+    if in_numpy():
+        return _nan_if_it_fails(np.linalg.inv, L)
+    identity = xp.eye(len(L), dtype=L.dtype)
     return lax.linalg.triangular_solve(L, identity, left_side=True, lower=True)
 
 
@@ -134,7 +147,7 @@ def gram_eigh(M: Array) -> tuple[Array, Array]:
     Singular values below ``sqrt(eps)`` times the largest are noise.
     """
     squares, Q = eigh(gram(M))
-    return jnp.sqrt(jnp.maximum(squares, 0)), Q
+    return xp.sqrt(xp.maximum(squares, 0)), Q
 
 
 def polar(M: Array) -> Array:
@@ -184,5 +197,5 @@ def conjugate_gradients(
         return _Search(plus(old.x, length, old.direction), residual, direction, size, old.steps + 1)
 
     guess = precondition(b)
-    start = _Search(jax.tree.map(jnp.zeros_like, b), b, guess, inner(b, guess), jnp.int32(0))
+    start = _Search(jax.tree.map(xp.zeros_like, b), b, guess, inner(b, guess), xp.int32(0))
     return while_loop(lambda state: is_unsolved(state).any(), step, start).x

@@ -8,10 +8,11 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import first_order, precise, while_loop
+from jaxlrr._backend.derivatives import custom_jvp, first_order, stop_gradient
+from jaxlrr._backend.engine import in_numpy, while_loop, xp
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg.basics import divide, eps, finite, norm, root, wide
 from jaxlrr._linalg.decompositions import eigh, gram, gram_eigh, thin_svd
 
@@ -41,10 +42,10 @@ def threshold(M: Array, t: Array, decompose: Decomposition) -> tuple[Array, Arra
 
 def _surviving_fraction(sigma: Array, t: Array) -> tuple[Array, Array]:
     active = (sigma > t) | (t == 0)
-    return jnp.where(active, 1 - divide(t, sigma), 0), active
+    return xp.where(active, 1 - divide(t, sigma), 0), active
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
+@partial(custom_jvp, nondiff_argnums=(2,))
 def _threshold(M: Array, t: Array, decompose: Decomposition) -> tuple[Array, Array]:
     sigma, Q = decompose(M)
     return ((Q * _surviving_fraction(sigma, t)[0]) @ Q.conj().T) @ M, Q
@@ -62,14 +63,14 @@ def _threshold_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) ->
     # sigma_j (fraction_i - fraction_j) / (sigma_i - sigma_j), which cancels exactly
     # to t / sigma_i when both survive.
     row, column = sigma[:, None], sigma[None, :]
-    slope = jnp.where(
+    slope = xp.where(
         active[:, None] & active,
         divide(t, row),
         column * divide(fraction[:, None] - fraction, row - column),
     )
     weighted = (Q.conj().T @ (dM @ Vt.conj().T)) * column
-    inner = divide(slope, row + column) * (weighted + weighted.conj().T) - dt * jnp.diag(active)
-    return (shrink @ M, Q), (shrink @ dM + (Q @ inner) @ Vt, jnp.zeros_like(Q))
+    inner = divide(slope, row + column) * (weighted + weighted.conj().T) - dt * xp.diag(active)
+    return (shrink @ M, Q), (shrink @ dM + (Q @ inner) @ Vt, xp.zeros_like(Q))
 
 
 def spectral(M: Array, f: Callable[[Array], Array], decompose: Decomposition) -> Array:
@@ -80,7 +81,8 @@ def spectral(M: Array, f: Callable[[Array], Array], decompose: Decomposition) ->
     if M.shape[0] > M.shape[1]:
         return spectral(M.T, f, decompose).T
     sigma, Q = _falling(decompose, M)
-    return _with_values(M, f(sigma), sigma, Q, lax.stop_gradient(jax.jacfwd(f)(sigma)))
+    jacobian = None if in_numpy() else stop_gradient(jax.jacfwd(f)(sigma))  # Only for the rule.
+    return _with_values(M, f(sigma), sigma, Q, jacobian)
 
 
 def singular_values(M: Array) -> Array:
@@ -88,10 +90,10 @@ def singular_values(M: Array) -> Array:
     return _falling(exact_decomposition, wide(M))[0]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def _falling(decompose: Decomposition, M: Array) -> tuple[Array, Array]:
     sigma, Q = decompose(M)
-    order = jnp.argsort(-sigma)
+    order = xp.argsort(-sigma)
     return sigma[order], Q[:, order]
 
 
@@ -100,9 +102,9 @@ def _falling(decompose: Decomposition, M: Array) -> tuple[Array, Array]:
 def _falling_jvp(decompose: Decomposition, primals: tuple, tangents: tuple) -> tuple:
     (M,), (dM,) = primals, tangents
     sigma, Q = first_order(partial(_falling, decompose))(M)
-    dsigma = jnp.sum((Q.conj().T @ dM) * _right_vectors(M, sigma, Q).conj(), 1).real
+    dsigma = xp.sum((Q.conj().T @ dM) * _right_vectors(M, sigma, Q).conj(), 1).real
     # In reverse mode, this keeps out the NaN from a function whose slope at zero is infinite.
-    return (sigma, Q), (jnp.where(_is_above_noise(sigma), dsigma, 0), jnp.zeros_like(Q))
+    return (sigma, Q), (xp.where(_is_above_noise(sigma), dsigma, 0), xp.zeros_like(Q))
 
 
 def _is_above_noise(sigma: Array) -> Array:
@@ -113,7 +115,7 @@ def _right_vectors(M: Array, sigma: Array, Q: Array) -> Array:
     return divide(Q, sigma * _is_above_noise(sigma)).conj().T @ M
 
 
-@jax.custom_jvp
+@custom_jvp
 def _with_values(M: Array, values: Array, sigma: Array, Q: Array, jacobian: Array) -> Array:
     return (Q * values) @ _right_vectors(M, sigma, Q)
 
@@ -126,19 +128,19 @@ def _with_values_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     Vt, is_signal, slopes = (
         _right_vectors(M, sigma, Q),
         _is_above_noise(sigma),
-        finite(jnp.diag(jacobian)),
+        finite(xp.diag(jacobian)),
     )
-    fraction = jnp.where(is_signal, divide(values, sigma), slopes)
+    fraction = xp.where(is_signal, divide(values, sigma), slopes)
     row, column = sigma[:, None], sigma[None, :]
     # Between equal singular values, a divided difference becomes a derivative.
-    tied = jnp.abs(row - column) <= eps(M) ** 0.5 * row
+    tied = xp.abs(row - column) <= eps(M) ** 0.5 * row
     at_tie = (slopes - fraction)[:, None] - finite(jacobian)
-    slope = jnp.where(tied, at_tie, column * divide(fraction[:, None] - fraction, row - column))
+    slope = xp.where(tied, at_tie, column * divide(fraction[:, None] - fraction, row - column))
     change = Q.T @ (dM @ Vt.T)
     weighted = change * column
     inner = divide(slope, row + column) * (weighted + weighted.T)
-    own = jnp.where(is_signal, dvalues, 0) - fraction * jnp.diag(change)
-    inner = jnp.where(jnp.eye(len(M), dtype=bool), own, inner)
+    own = xp.where(is_signal, dvalues, 0) - fraction * xp.diag(change)
+    inner = xp.where(xp.eye(len(M), dtype=bool), own, inner)
     return (Q * values) @ Vt, ((Q * fraction) @ Q.T) @ dM + (Q @ inner) @ Vt
 
 
@@ -157,7 +159,7 @@ def accurate_threshold(M: Array, t: Array, Q: Array | None) -> tuple[Array, Arra
     scale. A function of it then follows from its diagonal and, to first order, from divided
     differences. So an older basis serves too, and costs products alone.
     """
-    Q = _singular_vectors(*lax.stop_gradient((M, t))) if Q is None else Q
+    Q = _singular_vectors(*stop_gradient((M, t))) if Q is None else Q
     return _threshold_near(M, t, Q), Q
 
 
@@ -175,10 +177,10 @@ def _singular_vectors(M: Array, t: Array) -> Array:
         rows = (Q * weak).conj().T @ wide(M)
         G = gram(rows)
         # Placeholders above the weak eigenvalues keep the strong directions in their places.
-        placeholders = ~weak * (jnp.trace(G) + t**2) * jnp.linspace(2, 3, len(G), dtype=sigma.dtype)
-        squares, R = eigh(G + jnp.diag(placeholders))
-        Q = Q @ jnp.where(weak[:, None] & weak, R, jnp.eye(len(G), dtype=G.dtype))
-        return jnp.where(weak, jnp.sqrt(jnp.abs(squares)), sigma), Q, jnp.max(sigma * weak)
+        placeholders = ~weak * (xp.trace(G) + t**2) * xp.linspace(2, 3, len(G), dtype=sigma.dtype)
+        squares, R = eigh(G + xp.diag(placeholders))
+        Q = Q @ xp.where(weak[:, None] & weak, R, xp.eye(len(G), dtype=G.dtype))
+        return xp.where(weak, xp.sqrt(xp.abs(squares)), sigma), Q, xp.max(sigma * weak)
 
     sigma, Q = gram_eigh(wide(M))
     return while_loop(unresolved, refine, (sigma, Q, sigma[-1]))[1]
@@ -188,12 +190,12 @@ def _threshold_near(M: Array, t: Array, Q: Array) -> Array:
     """Shrink the singular values by ``t``, with an error of second order in that of ``Q``."""
     rows = Q.conj().T @ wide(M)
     G = gram(rows)
-    sigma = root(jnp.diag(G).real)
-    clipped = jnp.maximum(sigma, t)
+    sigma = root(xp.diag(G).real)
+    clipped = xp.maximum(sigma, t)
     a, b = clipped[:, None], clipped
     # The divided differences of t / max(sigma, t) in sigma^2, in a form that does not cancel.
-    share = jnp.where((a > t) & (b > t), 1, divide(a - b, sigma[:, None] - sigma))
+    share = xp.where((a > t) & (b > t), 1, divide(a - b, sigma[:, None] - sigma))
     slopes = -t * share * divide(1, a * b * (sigma[:, None] + sigma))
-    fraction = jnp.where(jnp.eye(len(G), dtype=bool), divide(t, b), slopes * G)
+    fraction = xp.where(xp.eye(len(G), dtype=bool), divide(t, b), slopes * G)
     removed = (Q @ fraction) @ rows
     return M - (removed if len(M) <= M.shape[1] else removed.T)

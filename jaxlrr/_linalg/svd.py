@@ -18,12 +18,14 @@ So the rows are rotated to a guess at the axes, and their Gram matrix improves t
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import first_order, jit_unoptimised, precise, while_loop
+from jaxlrr._backend.derivatives import custom_jvp, first_order
+from jaxlrr._backend.engine import callers_dtype, cond, while_loop, xp
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import precise
 from jaxlrr._linalg.basics import (
+    callers_eps,
     divide,
     eps,
     finite,
@@ -80,53 +82,53 @@ def skinny_svd(M: Array, slack: Array | float = 0.0, low: Array | None = None) -
     lengths = norm(rows, 1)
     G = gram(rows)
     sigma, P = principal_axes(G)
-    target = jnp.maximum(slack, 32 * eps(M))
+    target = xp.maximum(slack, 32 * eps(M))
 
     def from_gram_alone() -> tuple[Array, ...]:
         whitener = divide(P, sigma).T
-        measured = norm(whitener @ G @ whitener.T - jnp.eye(len(G), dtype=G.dtype), 1)
+        measured = norm(whitener @ G @ whitener.T - xp.eye(len(G), dtype=G.dtype), 1)
         return P, sigma, whitener @ rows, sigma * (first_error + measured)
 
     def refine() -> tuple[Array, ...]:
         rotated, error = _rotate(P, sigma, rows, low)
         K, Q, whitener, row_error, orthogonality, _ = _cholesky_qr(rotated, error, target)
-        row_error = jnp.minimum(row_error + orthogonality, 1)
+        row_error = xp.minimum(row_error + orthogonality, 1)
         left, s, right, own_error = graded_svd(K, row_error < NOISE_LEVEL, target)
-        relative_error = jnp.sqrt(right**2 @ row_error**2) + own_error
+        relative_error = xp.sqrt(right**2 @ row_error**2) + own_error
         return P @ left, s, (right @ whitener) @ Q, s * relative_error
 
     # Few rounding errors survive in float64, so there the Gram matrix alone often does.
     first_error = eps(M) * (sigma[0] / sigma[-1]) ** 2
-    if M.dtype == jnp.float64:
-        short, s, long, error = lax.cond(
-            first_error < jnp.minimum(slack / 100, 1e-6), from_gram_alone, refine
+    if M.dtype == xp.float64:
+        short, s, long, error = cond(
+            first_error < xp.minimum(slack / 100, 1e-6), from_gram_alone, refine
         )
     else:
         short, s, long, error = refine()
 
     # Real data reaches condition numbers near 1 / eps in float32, so there the bound on rounding
     # follows the lengths of the rows that make a direction. Float64 can afford a margin.
-    rounding = 256 * norm(lengths) if M.dtype == jnp.float64 else 2 * norm(short.T * lengths, 1)
+    is_double = callers_dtype(M) == xp.float64
+    rounding = 256 * norm(lengths) if is_double else 2 * norm(short.T * lengths, 1)
     # The sums that give a singular value round by a few eps.
-    error += s * (orthogonality_error(short) + 4 * eps(M))
+    error = error + s * (orthogonality_error(short) + 4 * eps(M))
     factors = (short, s, long) if M.shape[0] <= M.shape[1] else (long.T, s, short.T)
-    svd = SVD(*factors, error, jnp.broadcast_to(eps(M) * rounding, s.shape))
+    svd = SVD(*factors, error, xp.broadcast_to(callers_eps(M) * rounding, s.shape))
     return svd.without(~(error < NOISE_LEVEL * s))
 
 
 def plain_svd(M: Array, floor: Array | float = 0.0) -> SVD:
-    """A plain SVD, for a heuristic. It is quick to compile, and its error is not known.
+    """A plain SVD, for a heuristic. Its error is not known.
 
-    It drops the singular values that its own rounding could make, and any under ``floor``. A row
-    or column of zeros, such as padding, stays exactly zero in the singular vectors.
+    It drops the singular values that rounding could make, and any under ``floor``.
     """
     V, s, Ut = thin_svd(M.T)
-    real = s > jnp.maximum(eps(s) * (2 if s.dtype == jnp.float32 else 256) * s[0], floor)
-    U, V = Ut.T * jnp.any(M, 1)[:, None], V * jnp.any(M, 0)[:, None]
-    return SVD(U * real, s * real, (V * real).T, jnp.zeros_like(s), jnp.zeros_like(s))
+    rounding = callers_eps(s) * (2 if callers_dtype(s) == xp.float32 else 256) * s[0]
+    real = s > xp.maximum(rounding, floor)
+    return SVD(Ut.T * real, s * real, (V * real).T, xp.zeros_like(s), xp.zeros_like(s))
 
 
-@jax.custom_jvp
+@custom_jvp
 def differentiable_svd(M: Array, svd: SVD) -> SVD:
     """Give ``svd``, which was computed from ``M`` with no derivative, its derivative in ``M``.
 
@@ -140,12 +142,12 @@ def differentiable_svd(M: Array, svd: SVD) -> SVD:
 @precise
 def _differentiable_svd_jvp(primals: tuple, tangents: tuple) -> tuple[SVD, SVD]:
     (U, s, Vt, error, rounding), dM = first_order(differentiable_svd)(*primals), tangents[0]
-    change, differ = U.T @ dM @ Vt.T, jnp.abs(s - s[:, None]) > 16 * eps(s) * s
+    change, differ = U.T @ dM @ Vt.T, xp.abs(s - s[:, None]) > 16 * eps(s) * s
     together = divide(change + change.T, (s - s[:, None]) * differ) / 2
     opposite = divide(change - change.T, s + s[:, None]) / 2
     dU = U @ (together + opposite) + divide(dM @ Vt.T - U @ change, s)
     dVt = (together - opposite).T @ Vt + divide(U.T @ dM - change @ Vt, s[:, None])
-    tangent = SVD(dU, jnp.diag(change), dVt, jnp.zeros_like(error), jnp.zeros_like(rounding))
+    tangent = SVD(dU, xp.diag(change), dVt, xp.zeros_like(error), xp.zeros_like(rounding))
     return SVD(U, s, Vt, error, rounding), tangent
 
 
@@ -154,11 +156,11 @@ def principal_axes(G: Array) -> tuple[Array, Array]:
 
     Zero rows come last and stay apart. Among the weak directions they would spoil all that follow.
     """
-    is_zero = jnp.diag(G) == 0
-    G -= jnp.diag(jnp.where(is_zero, jnp.max(jnp.diag(G)), 0))
+    is_zero = xp.diag(G) == 0
+    G = G - xp.diag(xp.where(is_zero, xp.max(xp.diag(G)), 0))
     squares, P = eigh(G)
-    P *= is_zero[:, None] == (jnp.arange(len(G)) < is_zero.sum())
-    return jnp.sqrt(jnp.maximum(squares, 0))[::-1], P[:, ::-1]
+    P = P * (is_zero[:, None] == (xp.arange(len(G)) < is_zero.sum()))
+    return xp.sqrt(xp.maximum(squares, 0))[::-1], P[:, ::-1]
 
 
 def rotation_error(P: Array, lengths: Array) -> Array:
@@ -170,18 +172,18 @@ def _rotate(P: Array, sigma: Array, rows: Array, low: Array | None) -> tuple[Arr
     """``P^T rows``, and the length of each row's rounding error."""
     unit = eps(rows) * (1 + len(rows) ** 0.5 / 4)
     error = rotation_error(P, norm(rows, 1))
-    if rows.dtype == jnp.float64:
+    if rows.dtype == xp.float64:
         return P.T @ rows, error
 
     def exactly() -> tuple[Array, Array]:
         product, gain = exact_product(P, rows, low)
-        return product, jnp.minimum(error, 4 * gain * unit * norm(rows))
+        return product, xp.minimum(error, 4 * gain * unit * norm(rows))
 
     unresolved = (sigma < 2 * eps(rows) ** 0.5 * sigma[0]) & (error > 0)
     # On large data `exact_product` takes too much memory to spend on a few inexact directions.
     few = unresolved.sum() <= len(rows) // 40 * (rows.size > 2**25)
     plain = few & (divide(error, sigma) @ ~unresolved < 1e-5 * len(rows))
-    return lax.cond(plain, lambda: (P.T @ rows, error), exactly)
+    return cond(plain, lambda: (P.T @ rows, error), exactly)
 
 
 class _CholeskyQR(NamedTuple):
@@ -197,26 +199,26 @@ class _CholeskyQR(NamedTuple):
 
 def _cholesky_qr(M: Array, error: Array, target: Array) -> _CholeskyQR:
     """Orthonormalise rows whose errors have these lengths, until they are within ``target``."""
-    identity = jnp.eye(len(M), dtype=M.dtype)
+    identity = xp.eye(len(M), dtype=M.dtype)
 
     def one_round(old: _CholeskyQR) -> _CholeskyQR:
-        Q = lax.cond(old.rounds == 0, lambda: old.Q, lambda: old.whitener @ old.Q)
+        Q = cond(old.rounds == 0, lambda: old.Q, lambda: old.whitener @ old.Q)
         G = Q @ Q.T
-        lengths = jnp.sqrt(jnp.diag(G))
-        lengths = jnp.where(lengths < least_safe_length(M), 0, lengths)
+        lengths = xp.sqrt(xp.diag(G))
+        lengths = xp.where(lengths < least_safe_length(M), 0, lengths)
         inverse = divide(1, lengths)
-        cosines = jnp.where(identity == 1, 1, inverse[:, None] * G * inverse)
+        cosines = xp.where(identity == 1, 1, inverse[:, None] * G * inverse)
         # Rows that may be dependent but for rounding need a shift, which the next round undoes.
-        shift = 2 * (len(M) + 64) * eps(M) * jnp.minimum(100 * old.orthogonality, 1)
-        shift *= ~jnp.isfinite(cholesky(cosines)).all()
-        L = cholesky(cosines + jnp.diag(shift))
+        shift = 2 * (len(M) + 64) * eps(M) * xp.minimum(100 * old.orthogonality, 1)
+        shift = shift * ~xp.isfinite(cholesky(cosines)).all()
+        L = cholesky(cosines + xp.diag(shift))
         undo = lower_inverse(L)
-        squares = undo**2 @ (jnp.minimum(old.row_error * inverse, 1) ** 2 + eps(M) ** 2)
+        squares = undo**2 @ (xp.minimum(old.row_error * inverse, 1) ** 2 + eps(M) ** 2)
         return _CholeskyQR(
             K=(old.K * lengths) @ L,
             Q=Q,
             whitener=undo * inverse,
-            row_error=jnp.where(lengths == 0, 1, jnp.sqrt(squares)),
+            row_error=xp.where(lengths == 0, 1, xp.sqrt(squares)),
             orthogonality=undo**2 @ (shift + eps(M)),
             rounds=old.rounds + 1,
         )
@@ -225,7 +227,7 @@ def _cholesky_qr(M: Array, error: Array, target: Array) -> _CholeskyQR:
         can_improve = (state.orthogonality > target) & (state.row_error < NOISE_LEVEL)
         return (state.rounds < _ROUNDS) & (can_improve.any() | (state.rounds == 0))
 
-    start = _CholeskyQR(identity, M, identity, error, jnp.ones_like(error), jnp.int32(0))
+    start = _CholeskyQR(identity, M, identity, error, xp.ones_like(error), xp.int32(0))
     return while_loop(unfinished, one_round, start)
 
 
@@ -235,33 +237,33 @@ def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Arr
     The rows of ``K`` fall in length, and only the ``real`` ones are more than noise. The error is
     what is left off the diagonal, and what ``right`` lacks of being orthogonal.
     """
-    index, identity = jnp.arange(len(K)), jnp.eye(len(K), dtype=K.dtype)
+    index, identity = xp.arange(len(K)), xp.eye(len(K), dtype=K.dtype)
 
     def off_diagonal(K: Array) -> Array:
         """The entries that tie each direction to the weaker ones, relative to its own size."""
-        return divide(norm(jnp.triu(K, 1), 1) + norm(jnp.tril(K, -1), 0), jnp.abs(jnp.diag(K)))
+        return divide(norm(xp.triu(K, 1), 1) + norm(xp.tril(K, -1), 0), xp.abs(xp.diag(K)))
 
     def decompose(state: tuple) -> tuple:
         left, K, right, done, count = state
         corner = (index >= done)[:, None] & (index >= done)
         # The first directions are done. Placeholders on the corner's scale keep them in order.
-        size = norm(K * corner) + jnp.finfo(K.dtype).tiny ** 0.5
-        placeholders = jnp.diag(size * (3 - index.astype(K.dtype) / len(K)))
-        P, _, Rt = thin_svd(jnp.where(corner, K, placeholders))
-        P, Rt = jnp.where(corner, P, identity), jnp.where(corner, Rt, identity)
+        size = norm(K * corner) + xp.finfo(K.dtype).tiny ** 0.5
+        placeholders = xp.diag(size * (3 - index.astype(K.dtype) / len(K)))
+        P, _, Rt = thin_svd(xp.where(corner, K, placeholders))
+        P, Rt = xp.where(corner, P, identity), xp.where(corner, Rt, identity)
         K = (P.T @ K) @ Rt.T
         coupled = (off_diagonal(K) > target) & (index >= done) & (index < real.sum())
-        done = jnp.where(coupled, index, len(K)).min().astype(jnp.int32)
+        done = xp.where(coupled, index, len(K)).min().astype(xp.int32)
         return left @ P, K, Rt @ right, done, count + 1
 
     def unfinished(state: tuple) -> Array:
         *_, done, count = state
         return (done < len(K)) & (count < _ROUNDS)
 
-    start = identity, K, identity, jnp.int32(0), jnp.int32(0)
+    start = identity, K, identity, xp.int32(0), xp.int32(0)
     left, K, right, *_ = while_loop(unfinished, decompose, start)
     error = off_diagonal(K) + orthogonality_error(right.T)
-    return left, jnp.abs(jnp.diag(K)), right * jnp.sign(jnp.diag(K))[:, None], error
+    return left, xp.abs(xp.diag(K)), right * xp.sign(xp.diag(K))[:, None], error
 
 
 # --- From sums over blocks ------------------------------------------------------------------------
@@ -284,32 +286,32 @@ def rotated_gram(X: Array, U: Array) -> Array:
     return gram(U.T @ X)
 
 
-@jit_unoptimised
+@jit
 def guess_axes(G: Array) -> Axes:
     """Axes to start from, for the plain Gram matrix of some of the columns."""
     s, U = principal_axes(G)
-    return Axes(U, s, s, jnp.array(True))
+    return Axes(U, s, s, xp.array(True))
 
 
-@jit_unoptimised
+@jit
 def refine_axes(U: Array, G: Array) -> Axes:
     """The axes of ``X``, for ``G = rotated_gram(X, U)``.
 
     Their error has three causes: the ``rounding`` of the rotation, the uncertainty in the cosines
     between the rotated rows, and the SVD's own error. Another pass reduces only the second.
     """
-    lengths = jnp.sqrt(jnp.diag(G))
-    cosines = jnp.where(jnp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
+    lengths = xp.sqrt(xp.diag(G))
+    cosines = xp.where(xp.eye(len(G), dtype=bool), 1, divide(divide(G, lengths).T, lengths))
     squares, vectors = eigh(cosines)
     missed = norm((vectors * squares) @ vectors.T - cosines, 1).max() / 2
-    uncertainty, squares = jnp.maximum(_COSINES * eps(G), missed), jnp.maximum(squares, eps(G))
-    K = lengths[:, None] * vectors * jnp.sqrt(squares)  # So that G = K K^T.
+    uncertainty, squares = xp.maximum(_COSINES * eps(G), missed), xp.maximum(squares, eps(G))
+    K = lengths[:, None] * vectors * xp.sqrt(squares)  # So that G = K K^T.
 
     rounding = rotation_error(U, norm(U @ K, 1))
     left, s, right, own_error = graded_svd(K, rounding < NOISE_LEVEL * lengths, 32 * eps(G))
     U = U @ left
     rounding = norm(left.T * rounding, 1) + (uncertainty + orthogonality_error(U)) * s
-    from_cosines = s * jnp.minimum(uncertainty * (right**2 @ (1 / squares)), 1)
+    from_cosines = s * xp.minimum(uncertainty * (right**2 @ (1 / squares)), 1)
     error = rounding + from_cosines + s * own_error
     is_real = error < NOISE_LEVEL * s
-    return Axes(U, s * is_real, error + s * ~is_real, jnp.any(from_cosines > 4 * rounding))
+    return Axes(U, s * is_real, error + s * ~is_real, xp.any(from_cosines > 4 * rounding))

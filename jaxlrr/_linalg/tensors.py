@@ -4,11 +4,10 @@ An n1 x n2 x n3 tensor is a matrix whose entries are tubes of length n3, and tub
 circular convolution. So after an FFT along the last axis, each slice is an ordinary matrix.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlrr._backend.engine import vmap, xp
 from jaxlrr._linalg.decompositions import thin_svd
 
 
@@ -28,7 +27,7 @@ def fourier_slices(tensor: Array) -> list[Array]:
     The first slice is real, and so is the middle one of an even number. The others come in
     conjugate pairs, and one of each pair is enough.
     """
-    n3, spectrum = tensor.shape[-1], jnp.moveaxis(jnp.fft.rfft(tensor), -1, 0)
+    n3, spectrum = tensor.shape[-1], xp.moveaxis(xp.fft.rfft(tensor), -1, 0)
     reals = spectrum[np.array([0] if n3 % 2 else [0, n3 // 2])].real
     return [reals, spectrum[1 : (n3 + 1) // 2]] if n3 > 2 else [reals]
 
@@ -36,27 +35,27 @@ def fourier_slices(tensor: Array) -> list[Array]:
 def from_fourier_slices(stacks: list[Array], n3: int) -> Array:
     """The inverse of `fourier_slices`."""
     reals, *pairs = stacks
-    return jnp.fft.irfft(jnp.moveaxis(jnp.concatenate([reals[:1], *pairs, reals[1:]]), 0, -1), n3)
+    return xp.fft.irfft(xp.moveaxis(xp.concatenate([reals[:1], *pairs, reals[1:]]), 0, -1), n3)
 
 
 def t_product(A: Array, B: Array) -> Array:
     """``A * B``."""
-    spectrum = jnp.einsum("...ijk,...jlk->...ilk", jnp.fft.rfft(A), jnp.fft.rfft(B))
-    return jnp.fft.irfft(spectrum, A.shape[-1])
+    left, right = (xp.moveaxis(xp.fft.rfft(x), -1, -3).copy() for x in (A, B))
+    return xp.fft.irfft(xp.moveaxis(left @ right, -3, -1), A.shape[-1])
 
 
 def t_transpose(A: Array) -> Array:
     """``A^T``: each slice is transposed, and all but the first are in reverse order."""
-    return jnp.roll(A[..., ::-1], 1, 2).swapaxes(0, 1)
+    return xp.roll(A[..., ::-1], 1, 2).swapaxes(0, 1)
 
 
 def right_singular_vectors(A: Array) -> Array:
     """The ``V`` of the thin t-SVD, ``A = U * S * V^T``."""
-    stacks = [jax.vmap(thin_svd)(slices)[2] for slices in fourier_slices(A)]
+    stacks = [vmap(thin_svd)(slices)[2] for slices in fourier_slices(A)]
     return t_transpose(from_fourier_slices(stacks, A.shape[2]))
 
 
 def hartley(tensor: Array) -> Array:
     """The Hartley transform of each tube. It is real and orthogonal, and is its own inverse."""
-    spectrum = jnp.fft.fft(tensor, norm="ortho")
+    spectrum = xp.fft.fft(tensor, norm="ortho")
     return spectrum.real - spectrum.imag

@@ -1,1 +1,1 @@
-"""Low-rank representation: its problem, its models, their constraints, and the routes to solve it."""
+"""Low-rank representation: its problem, its models, their constraints, and its routes."""

@@ -7,9 +7,9 @@ from those early stops, so it is here to reproduce them.
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._backend.engine import xp
 from jaxlrr._backend.types import Blocks, Data, Scalar
 from jaxlrr._linalg.basics import divide, peak
 from jaxlrr._linalg.matrix_functions import exact_decomposition, threshold
@@ -52,9 +52,9 @@ class Algorithm1:
 
     def init(self, start: Point | None) -> State:
         """Zero, or an earlier solution."""
-        x, a, zero = self.x, self.a, jnp.zeros_like(self.X)
+        x, a, zero = self.x, self.a, xp.zeros_like(self.X)
         (W,), E, Y = start or Point((self.B.T @ zero,), zero, zero)
-        return State(W * (x / a), E * x, Y / a, self.B.T @ Y / a, jnp.full_like(self.lam, MU))
+        return State(W * (x / a), E * x, Y / a, self.B.T @ Y / a, xp.full_like(self.lam, MU))
 
     def step(self, state: State) -> tuple[State, Scalar]:
         """The paper's steps 1 to 5, and the residual that its step 6 tests."""
@@ -72,8 +72,8 @@ class Algorithm1:
         _, _, Y1, Y2, mu, *_ = state
         E = self.problem.error.prox(misfit + Y1 / mu, self.lam / mu)
         first, second = misfit - E, Z - J
-        state = State(Z, E, Y1 + mu * first, Y2 + mu * second, jnp.minimum(RHO * mu, MU_MAX))
-        return state, jnp.maximum(jnp.abs(first).max(), jnp.abs(second).max())
+        state = State(Z, E, Y1 + mu * first, Y2 + mu * second, xp.minimum(RHO * mu, MU_MAX))
+        return state, xp.maximum(xp.abs(first).max(), xp.abs(second).max())
 
     def measure(self, state: State, residual: Scalar) -> tuple[State, Scalar]:
         """The error on which the loop stops. This method measures no gap, only its residual."""
@@ -121,9 +121,9 @@ def latent_lrr_by_inexact_alm(problem: Problem, init: None, stop: Stop) -> Laten
         misfit = X - method.B @ Z
         K = ((misfit - E + Y1 / mu) @ C.T + S - Y3 / mu) / (1 + method.s.T**2)
         new, residual = method.finish_step(old, J, Z, misfit - K @ C)
-        return new._replace(K=K, Y3=Y3 + mu * (K - S)), jnp.maximum(residual, abs(K - S).max())
+        return new._replace(K=K, Y3=Y3 + mu * (K - S)), xp.maximum(residual, abs(K - S).max())
 
-    zero = jnp.zeros_like(method.B)
+    zero = xp.zeros_like(method.B)
     run = repeat(step, method.init(None)._replace(K=zero, Y3=zero), stop)
     unknowns = run.state.Z, run.state.K
     return latent_solution(problem, *method.certify_point(latent_model(problem), unknowns, run))
@@ -155,4 +155,4 @@ def scale_of(M: Data, unit: Scalar) -> Scalar:
     the caller's are near that, the factor restores them, and otherwise it makes the largest 1.
     """
     largest = peak(M) * unit
-    return jnp.where((largest > 1e-2) & (largest < 1e2), unit, 1 / peak(M))
+    return xp.where((largest > 1e-2) & (largest < 1e2), unit, 1 / peak(M))

@@ -1,9 +1,11 @@
 """`solve` and its relatives."""
 
-from jaxlrr._backend.tracing import jit
-from jaxlrr._backend.types import Data, DataLike, DictionaryLike, Numbers, Scalar, ScalarLike
+from typing import Any
+
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.types import Data, Numbers, Scalar, ScalarLike
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import padded
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._lrr.arguments import check_arguments, solve_checked
 from jaxlrr._lrr.models import pseudoinverse, useful_range
 from jaxlrr._lrr.problem import factorise, reduce
@@ -15,12 +17,12 @@ _CLEAN = Solver(lambda problem, init, stop: pseudoinverse(problem.data.at_numeri
 
 
 def solve(
-    X: DataLike,
+    X: Numbers,
     lam: ScalarLike,
     *,
     mask: Numbers | None = None,
     penalty: Penalties | None = None,
-    dictionary: DictionaryLike | None = None,
+    dictionary: Numbers | None = None,
     error: str | Penalty = "l21",
     rank: Penalty | None = None,
     affine: bool = False,
@@ -84,53 +86,20 @@ def solve(
     )
 
 
-def solve_path(
-    X: DataLike,
-    lams: Numbers,
-    *,
-    mask: Numbers | None = None,
-    penalty: Penalties | None = None,
-    dictionary: DictionaryLike | None = None,
-    error: str | Penalty = "l21",
-    rank: Penalty | None = None,
-    affine: bool = False,
-    method: str = "admm",
-    noise: ScalarLike | None = None,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    init: Solution | None = None,
-) -> Solution:
+def solve_path(X: Numbers, lams: Numbers, **options: Any) -> Solution:
     """Solve for each of ``lams`` in turn, and stack the solutions on a leading axis.
 
-    The dictionary is factorised once, and each solve starts from the ones before it, so sorted
-    values are fastest. The options are those of `solve`.
+    The dictionary is factorised once, and each solve starts from the one before it, so sorted
+    values are fastest. The ``options`` are those of `solve`.
 
     >>> path = solve_path([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]], [0.1, 1.0, 10.0])
     >>> path.Z.shape, path.converged.tolist()
     ((3, 3, 3), [True, True, True])
     """
-    return solve_checked(
-        check_arguments(
-            X,
-            lams,
-            None,
-            True,
-            mask=mask,
-            penalty=penalty,
-            dictionary=dictionary,
-            error=error,
-            rank=rank,
-            affine=affine,
-            method=method,
-            noise=noise,
-            tol=tol,
-            max_iter=max_iter,
-            init=init,
-        )
-    )
+    return solve_checked(check_arguments(X, lams, None, True, **options))
 
 
-def solve_clean(X: DataLike, dictionary: DictionaryLike | None = None) -> Solution:
+def solve_clean(X: Numbers, dictionary: Numbers | None = None) -> Solution:
     """Minimise ``||Z||_*`` subject to ``X = A Z``: that is ``Z = pinv(A) X`` (Theorem 4.1).
 
     With ``A = X`` it is the shape interaction matrix ``V V^T`` (Theorem 5.1). If the dictionary
@@ -142,7 +111,7 @@ def solve_clean(X: DataLike, dictionary: DictionaryLike | None = None) -> Soluti
     return solve_checked(check_arguments(X, 1, _CLEAN, dictionary=dictionary, tol=0))
 
 
-def lam_range(X: DataLike) -> tuple[Scalar, Scalar]:
+def lam_range(X: Numbers) -> tuple[Scalar, Scalar]:
     """The values of ``lam`` between which ``solve(X, lam)`` changes.
 
     ``Z = 0`` exactly when ``lam <= lam_min = 1 / ||X^T Xn||_2``, where ``Xn`` is ``X`` with unit
@@ -152,10 +121,9 @@ def lam_range(X: DataLike) -> tuple[Scalar, Scalar]:
     >>> [round(float(lam), 3) for lam in lam_range([[2.0, 0.0], [0.0, 0.5]])]
     [0.5, 2.0]
     """
-    return _lam_range(checks.matrix("X", X))
+    return dispatch(_lam_range, checks.data("X", X, 2))
 
 
-@padded
 @jit
 def _lam_range(X: Data) -> tuple[Scalar, Scalar]:
     return useful_range(reduce(X, None, factorise(X)))

@@ -1,27 +1,29 @@
 """The checks on the arguments of `solve`, which every model of the data shares."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
+from jax import Array
 
-from jaxlrr._backend.tracing import constant
-from jaxlrr._backend.types import DataLike, DictionaryLike, Numbers, ScalarLike
+from jaxlrr._backend.tracing import is_traced
+from jaxlrr._backend.types import Numbers, ScalarLike
 from jaxlrr._boundary import checks, views
-from jaxlrr._boundary.checks import as_array
-from jaxlrr._boundary.dispatch import padded
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._boundary.views import MASK_ADVICE, without_gaps
 from jaxlrr._lrr.algorithm_1 import algorithm_1
 from jaxlrr._lrr.models import lrr
-from jaxlrr._lrr.problem import Row
 from jaxlrr._lrr.routes import driver
 from jaxlrr._lrr.routes.driver import Arguments, Solver
-from jaxlrr._lrr.solution import AffineSolution, DenseSolution, RobustSolution, Solution
+from jaxlrr._lrr.solution import Solution
 from jaxlrr._solver.custom import Customs
 from jaxlrr._solver.loop import checked_stop
 from jaxlrr._solver.penalty import Penalties, Penalty, checked_penalties, checked_term
 from jaxlrr._solver.terms import ERROR_NORMS
 from jaxlrr.penalties import groups
+
+T = TypeVar("T")
 
 _METHODS = "admm", "inexact_alm"
 _STOPS_EARLY = (
@@ -45,7 +47,7 @@ _CLASHES = {
 
 
 def check_arguments(
-    X: DataLike,
+    X: Numbers,
     lam: Numbers,
     solver: Solver | None = None,
     path: bool = False,
@@ -53,7 +55,7 @@ def check_arguments(
     *,
     mask: Numbers | None = None,
     penalty: Penalties | None = None,
-    dictionary: DictionaryLike | None = None,
+    dictionary: Numbers | None = None,
     error: str | Penalty = "l21",
     rank: Penalty | None = None,
     affine: bool = False,
@@ -69,18 +71,19 @@ def check_arguments(
         dictionary = views.stacked(dictionary, name="dictionary").X
         if sizes and len(sizes) > 1 and error == "l21":
             error = groups(sizes)
-    X, A, low, missing = _checked_data(X, dictionary, mask, solver)
+    X, A, missing = _checked_data(X, dictionary, mask, solver)
     (d, n), m = X.shape, (X if A is None else A).shape[1]
-    lam = checks.positive("lams" if path else "lam", lam, X.dtype, ndim=int(path))
+    dtype = jax.dtypes.canonicalize_dtype(X.dtype)
+    lam = checks.positive("lams" if path else "lam", lam, dtype, ndim=int(path))
     papers = checks.option("method", method, _METHODS) == "inexact_alm"
     own_error = solver is None and (callable(error) or isinstance(error, list))
     # A caller's error is treated as l1 is, wherever only its kind matters.
     g = ERROR_NORMS["l1" if own_error else checks.option("error", error, ERROR_NORMS)]
     directions = min(d + checks.boolean("affine", affine), m, n)
     terms = Customs(
-        checked_penalties(penalty, (m, n), X.dtype),
-        checked_term("error", error, (d, n), X.dtype) if own_error else None,
-        None if rank is None else checked_term("rank", rank, (directions,), X.dtype),
+        checked_penalties(penalty, (m, n), dtype),
+        checked_term("error", error, (d, n), dtype) if own_error else None,
+        None if rank is None else checked_term("rank", rank, (directions,), dtype),
     )
     extras = {
         "noise": noise is not None,
@@ -92,18 +95,21 @@ def check_arguments(
     }
     _check_combination([name for name, is_given in extras.items() if is_given], papers)
     if noise is not None:
-        noise = checks.positive("noise", noise, X.dtype, or_zero=True)
+        noise = checks.positive("noise", noise, dtype, or_zero=True)
     if init is not None:
         _check_init(init, d, n, m)
 
     if papers and tol is None:  # The paper's epsilon, or what float32 can reach.
-        tol = 1e-8 if X.dtype == np.float64 else 1e-5
+        tol = 1e-8 if dtype == np.float64 else 1e-5
     quick = papers or (solver is None and error != "l1" and not any(extras.values()))
     most_steps = 1_000 if quick else 5_000 if terms.penalties else 20_000
-    stop = checked_stop(tol, max_iter, X.dtype, most_steps)
+    stop = checked_stop(tol, max_iter, dtype, most_steps)
     solver = solver or (solver_for(method, lrr, algorithm_1) if rank is None else _NOT_CONVEX)
-    row = Row(*(constant(np.ones(size), X.dtype) for size in (n, m))) if affine else None
-    return Arguments(X, A, low, lam, noise, init, stop, solver, g, missing, terms, row)
+    rest: Any = {"lam": lam, "noise": noise, "init": init, "stop": stop, "missing": missing}
+    if not isinstance(X, Array) and not is_traced(rest):
+        rest = jax.device_get(rest)  # Only the data decides where a call runs. These follow it.
+    low = checks.lost_in_cast(X if A is None else A)
+    return Arguments(X, A, low, solver=solver, error=g, terms=terms, affine=bool(affine), **rest)
 
 
 def solver_for(method: str, by_admm: Callable, by_inexact_alm: Callable) -> Solver:
@@ -111,31 +117,47 @@ def solver_for(method: str, by_admm: Callable, by_inexact_alm: Callable) -> Solv
     return Solver(by_admm) if method == "admm" else Solver(by_inexact_alm, 0, _STOPS_EARLY)
 
 
-#: The solution for checked arguments.
-solve_checked = padded(driver.solve)
+def solve_checked(
+    checked: Arguments, solve: Callable[..., Any] = driver.solve, **options: Any
+) -> Any:
+    """The solution for checked arguments. Data that is a JAX array asks for a compiled solver."""
+    return dispatch_checked(solve, checked, compiled=isinstance(checked.X, Array), **options)
+
+
+def dispatch_checked(
+    function: Callable[..., T],
+    checked: Arguments,
+    *others: Any,
+    entries: int = 0,
+    compiled: bool = False,
+    **static: Any,
+) -> T:
+    """`dispatch` a function that solves a problem, allowing for the terms and the unknowns."""
+    (d, n), m = checked.X.shape, (checked.X if checked.A is None else checked.A).shape[1]
+    entries = max(entries, checked.lam.size * max(d, m if checked.terms.penalties else 0) * n)
+    compiled = compiled or any(term.needs_jax for term in checked.terms.each)
+    return dispatch(function, checked, *others, entries=entries, compiled=compiled, **static)
 
 
 def _checked_data(
-    X: DataLike, dictionary: DictionaryLike | None, mask: Numbers | None, solver: Solver | None
+    X: Numbers, dictionary: Numbers | None, mask: Numbers | None, solver: Solver | None
 ) -> tuple[Any, ...]:
-    """The data and any dictionary in one dtype, what that cast lost, and where the gaps are."""
+    """The data, any dictionary, and where the gaps are. To JAX, the first two have one dtype."""
+    missing, advice = None, ""
     if solver is None or not solver.uses_dictionary_svd:
-        (given, missing), advice = without_gaps(X, mask), MASK_ADVICE
-    else:
-        given, missing, advice = as_array("X", X), None, ""
-    X = checks.real("X", given, 2, if_nan=advice)
+        (X, missing), advice = without_gaps(X, mask), MASK_ADVICE
+    X = checks.data("X", X, 2, if_nan=advice)
     checks.no_fill_value("X", X)
     if dictionary is None:
-        return X, None, checks.lost_in_cast(given, X), missing
-    dictionary = as_array("dictionary", dictionary)
-    A = checks.matrix("dictionary", dictionary)
+        return X, None, missing
+    A = checks.data("dictionary", dictionary, 2)
     if len(A) != len(X):
         raise ValueError(
             f"dictionary must have as many rows as X, but their shapes are {A.shape} and {X.shape}"
         )
-    dtype = max(X.dtype, A.dtype)
-    X, A = checks.matrix("X", X, dtype), checks.matrix("dictionary", A, dtype)
-    return X, A, checks.lost_in_cast(dictionary, A), missing
+    if jax.dtypes.canonicalize_dtype(X.dtype) != jax.dtypes.canonicalize_dtype(A.dtype):
+        X, A = checks.matrix("X", X, float), checks.matrix("dictionary", A, float)
+    return X, A, missing
 
 
 def _check_combination(given: list[str], papers: bool) -> None:
@@ -147,8 +169,7 @@ def _check_combination(given: list[str], papers: bool) -> None:
 
 
 def _check_init(init: object, d: int, n: int, m: int) -> None:
-    usable = Solution, AffineSolution, DenseSolution, RobustSolution
-    if not isinstance(init, Solution) or type(init) not in usable:
+    if type(init) is not Solution:
         raise TypeError(f"init must be a Solution from solve, but got {type(init).__name__}")
     if init.E.shape != (d, n) or init.V.shape[:-1] != (m,):
         raise ValueError(

@@ -7,19 +7,19 @@ last.
 import dataclasses
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from jaxlrr._backend.tracing import first_order, precise
+from jaxlrr._backend.derivatives import custom_jvp, first_order, stop_gradient
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.tracing import precise
 from jaxlrr._backend.types import ColumnBasis, RowBasis, Scalar
-from jaxlrr._linalg.basics import directions, divide, eps, norm
+from jaxlrr._linalg.basics import callers_eps, directions, divide, eps, norm
 from jaxlrr._linalg.decompositions import gram_eigh, thin_svd
 from jaxlrr._lrr.constraints.columnwise import Columnwise
 from jaxlrr._lrr.constraints.copies import Copies
 from jaxlrr._lrr.constraints.data_constraint import differentiable_basis
 from jaxlrr._lrr.constraints.projection import Projection, TwoSided
 from jaxlrr._lrr.problem import Point, Problem, Reduction
-from jaxlrr._lrr.solution import DenseSolution, LatentSolution, Solution, SparseSolution
+from jaxlrr._lrr.solution import LatentSolution, Solution
 from jaxlrr._solver.custom import ExceptLastRow, OfSingularValues
 from jaxlrr._solver.implicit import optimum, report_tangent
 from jaxlrr._solver.loop import Stop
@@ -85,8 +85,8 @@ def lrr_solution(
     """The `Solution` at a point of `lrr_model`, for the dictionary ``B V^T``."""
     (W,), E, Y = point
     if problem.terms.penalties:  # Then W is all of Z.
-        identity = jnp.eye(len(W), dtype=W.dtype)
-        return DenseSolution(identity, W, problem.data.dictionary, E, Y, *report)
+        identity = xp.eye(len(W), dtype=W.dtype)
+        return Solution(identity, W, problem.data.dictionary, E, Y, *report, _kind="penalised")
     return Solution(V, W, B, E, Y, *report)
 
 
@@ -104,10 +104,11 @@ def latent_solution(problem: Problem, point: Point, report: Report) -> LatentSol
     return LatentSolution(V, W, B, E, Y, *report, K=K, U=U, _X=X)
 
 
-def sparse_representation(problem: Problem, init: Point | None, stop: Stop) -> SparseSolution:
+def sparse_representation(problem: Problem, init: Point | None, stop: Stop) -> Solution:
     """Solve `sparse_model`."""
     ((Z,), E, Y), report = optimum(sparse_model, problem, init, stop)
-    return SparseSolution(jnp.eye(len(Z), dtype=Z.dtype), Z, problem.data.X, E, Y, *report)
+    identity = xp.eye(len(Z), dtype=Z.dtype)
+    return Solution(identity, Z, problem.data.X, E, Y, *report, _kind="sparse")
 
 
 # --- Closed forms ---------------------------------------------------------------------------------
@@ -117,34 +118,34 @@ def useful_range(data: Reduction) -> tuple[Scalar, Scalar]:
     """`jaxlrr.lam_range`."""
     data = data.at_numerical_rank()
     # Z = 0 is optimal while the error's gradient at E = X is dual feasible.
-    largest = gram_eigh(data.B.T @ directions(lax.stop_gradient(data.X)))[0][-1]
+    largest = gram_eigh(data.B.T @ directions(stop_gradient(data.X)))[0][-1]
     exact = norm(divide(data.svd.Vt, data.svd.s[:, None]), 0).max()
     ends = 1 / largest / data.data_unit, exact / data.data_unit
-    return jax.tree.map(lambda end: jnp.where(data.is_finite, end, jnp.nan), ends)
+    return jax.tree.map(lambda end: xp.where(data.is_finite, end, xp.nan), ends)
 
 
 def _closed_form(data: Reduction) -> Solution:
     X, B, (U, s, Vt, error, _) = data.X, data.B, data.svd
     inverse = divide(U, s)
     if data.A is None:
-        W, E, subgradient, objective = Vt, jnp.zeros_like(X), Vt, jnp.sum(s > 0, dtype=X.dtype)
+        W, E, subgradient, objective = Vt, xp.zeros_like(X), Vt, xp.sum(s > 0, dtype=X.dtype)
     else:
         W = inverse.T @ X
         left, sigma, right = thin_svd(W)
         E, subgradient, objective = X - B @ W, left @ right, sigma.sum()
     Y = inverse @ subgradient
-    feasible = norm(E) <= eps(X) ** 0.5 * norm(X)
+    feasible = norm(E) <= callers_eps(X) ** 0.5 * norm(X)
     gap = relative_gap(objective, objective)
     if data.A is not None:  # The dual is Y, so errors in X and in A Z cost their product with it.
         errors = error * norm(W) + 2 * eps(X) * norm(X) / len(X) ** 0.5
-        gap += divide(divide(errors, s).sum(), objective)
-    gap = jnp.where(feasible, gap, jnp.inf)
-    status = jnp.where(feasible, int(Status.CONVERGED), int(Status.INFEASIBLE))
-    return Solution(Vt.T, W, B, E, Y, objective, gap, jnp.int32(0), status.astype(jnp.int32))
+        gap = gap + divide(divide(errors, s).sum(), objective)
+    gap = xp.where(feasible, gap, xp.inf)
+    status = xp.where(feasible, int(Status.CONVERGED), int(Status.INFEASIBLE))
+    return Solution(Vt.T, W, B, E, Y, objective, gap, xp.int32(0), status.astype(xp.int32))
 
 
 #: ``Z = pinv(A) X`` (Theorem 4.1).
-pseudoinverse = jax.custom_jvp(_closed_form)
+pseudoinverse = custom_jvp(_closed_form)
 
 
 @pseudoinverse.defjvp
@@ -158,7 +159,7 @@ def _pseudoinverse_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solut
     dB, turn = dA @ V, dA.T @ inverse
     shift = dX - dB @ W
     dW = inverse.T @ shift + divide(dB.T @ solution.E, s[:, None] ** 2)
-    dobjective = jnp.sum((solution.AV.T @ solution.dual) * dW)
+    dobjective = xp.sum((solution.AV.T @ solution.dual) * dW)
     dV, dE = turn - V @ (V.T @ turn), shift - solution.AV @ dW
     dreport = report_tangent(solution, dobjective)
-    return solution, Solution(dV, dW, dB, dE, jnp.zeros_like(dE), *dreport)
+    return solution, Solution(dV, dW, dB, dE, xp.zeros_like(dE), *dreport)

@@ -9,13 +9,16 @@ those sums from moving ``E``.
 """
 
 import dataclasses
-from typing import Annotated, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import jit, jit_unoptimised, lanes_in_turn, nan_unless
+from jaxlrr._backend.derivatives import nan_unless, stop_gradient
+from jaxlrr._backend.engine import callers_dtype, in_numpy, xp
+from jaxlrr._backend.lanes import lanes_in_turn
+from jaxlrr._backend.operations import barrier
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import (
     Blocks,
     ColumnBasis,
@@ -26,9 +29,9 @@ from jaxlrr._backend.types import (
     static,
     structure,
 )
-from jaxlrr._linalg.basics import eps, exact_sum, finite, lost_to_underflow, unit
+from jaxlrr._linalg.basics import eps, exact_sum, finite, lost_to_underflow, unit, with_height
 from jaxlrr._linalg.svd import SVD, plain_svd, skinny_svd
-from jaxlrr._lrr.solution import AffineSolution, LatentSolution, Solution
+from jaxlrr._lrr.solution import Solution
 from jaxlrr._solver.custom import Customs
 from jaxlrr._solver.status import Status
 from jaxlrr._solver.terms import ErrorNorm
@@ -112,11 +115,11 @@ def factorise(
     data_unit, is_finite = unit(X)
     dictionary_unit, dictionary_is_finite = (data_unit, is_finite) if A is None else unit(A)
     given = X if A is None else A
-    dictionary, low = lax.stop_gradient(_in_unit((given, low), dictionary_unit))
+    dictionary, low = stop_gradient(_in_unit((given, low), dictionary_unit))
     if plain:
         svd = plain_svd(dictionary)
     else:
-        svd = lanes_in_turn(skinny_svd)(dictionary, lax.stop_gradient(tol) / 10, low)
+        svd = lanes_in_turn(skinny_svd)(dictionary, stop_gradient(tol) / 10, low)
     svd = svd._replace(error=svd.error + lost_to_underflow(given, dictionary_unit))
     return Factorisation(svd, data_unit, dictionary_unit, is_finite & dictionary_is_finite)
 
@@ -128,7 +131,7 @@ def reduce(X: Data, A: Dictionary | None, factors: Factorisation) -> Reduction:
 
 def _in_unit(matrices: T, unit: Scalar) -> T:
     """The barrier stops the compiler from merging the unit into products that would overflow."""
-    return lax.optimization_barrier(jax.tree.map(lambda M: M / unit, matrices))
+    return barrier(jax.tree.map(lambda M: M / unit, matrices))
 
 
 # --- From the solver's units and back -------------------------------------------------------------
@@ -137,7 +140,7 @@ def _in_unit(matrices: T, unit: Scalar) -> T:
 def times_power(x: Scalar, unit: Scalar, power: int) -> Scalar:
     """``x unit^power``, one factor at a time: the power alone could overflow."""
     for _ in range(power):
-        x = lax.optimization_barrier(x * unit)
+        x = barrier(x * unit)
     return x
 
 
@@ -145,10 +148,10 @@ def start_from(init: Solution | None, data: Reduction) -> Point | None:
     """Express an earlier solution in this reduction. A failed one gives a cold start."""
     if init is None:
         return None
-    init = lax.stop_gradient(init)
+    init = stop_gradient(init)
     W = (data.svd.Vt @ init.V) @ init.W / data.Z_unit
     # An affine problem has one more row.
-    E, Y = (jnp.pad(M, ((0, len(data.X) - len(M)), (0, 0))) for M in (init.E, init.dual))
+    E, Y = (with_height(M, len(data.X)) for M in (init.E, init.dual))
     point = Point((W,), E / data.data_unit, Y * data.dictionary_unit)
     return jax.tree.map(lambda x: finite(x.astype(data.X.dtype)), point)
 
@@ -177,10 +180,12 @@ def in_units(
     """The solution in the caller's units, or NaN. ``lam`` is in the solver's."""
     objective = times_power(sol.objective * Z_unit, unit, degree)
     # Near the ends of the dtype's range, numbers overflow or are flushed to zero.
-    least = jnp.finfo(unit.dtype).tiny / eps(unit)
-    in_range = (jnp.minimum(unit, dictionary_unit) > least) & (lam > 0)
-    in_range &= (sol.objective == 0) | ((objective > 0) & (objective < jnp.inf))
-    status = jnp.where(~in_range & sol.converged, int(Status.IMPRECISE), sol.status)
+    least, returned = xp.finfo(unit.dtype).tiny / eps(unit), xp.finfo(callers_dtype(unit))
+    in_range = (xp.minimum(unit, dictionary_unit) > least) & (lam > 0)
+    in_range = in_range & (
+        (sol.objective == 0) | ((objective >= returned.tiny) & (objective <= returned.max))
+    )
+    status = xp.where(~in_range & sol.converged, int(Status.IMPRECISE), sol.status)
     sol = dataclasses.replace(
         sol,
         W=sol.W * Z_unit,
@@ -188,22 +193,19 @@ def in_units(
         E=sol.E * unit,
         dual=sol.dual * (unit**degree / dictionary_unit),
         objective=objective,
-        gap=jnp.where(in_range, sol.gap, jnp.inf),
-        status=jnp.where(valid, status, int(Status.INVALID_INPUT)),
-        **({"_X": sol._X * unit} if isinstance(sol, LatentSolution) else {}),
+        gap=xp.where(in_range, sol.gap, xp.inf),
+        status=xp.where(valid, status, int(Status.INVALID_INPUT)),
+        _X=None if sol._X is None else sol._X * unit,
     )
     valid = sol.status != int(Status.INVALID_INPUT)
     return jax.tree.map(lambda x: nan_unless(valid, x) if x.dtype == unit.dtype else x, sol)
 
 
-def rescale_samples(sol: Solution, D: PerSample | None, own_dictionary: bool) -> Solution:
+def rescale_samples(sol: Solution, D: PerSample, own_dictionary: bool) -> Solution:
     """The same representation of the samples times ``D``.
 
     ``X = X Z + E`` is ``X D = (X D) (D^-1 Z D) + E D``.
     """
-    if D is None:
-        return sol
-    D = jnp.where(D == 0, 1, D)  # Padding.
     V = sol.V / D[:, None] if own_dictionary else sol.V
     return dataclasses.replace(sol, V=V, W=sol.W * D, E=sol.E * D, dual=sol.dual / D)
 
@@ -211,31 +213,25 @@ def rescale_samples(sol: Solution, D: PerSample | None, own_dictionary: bool) ->
 # --- Affine subspaces -----------------------------------------------------------------------------
 
 
-class Row(NamedTuple):
-    """Ones for the data and for the dictionary, with zeros for any padding."""
-
-    samples: PerSample
-    atoms: Annotated[Array, "m"]
-    centre: Array | None = None  # What `with_row` took off the data, in multiples of its row.
-
-
-@jit_unoptimised
+@jit
 def with_row(
-    X: Data, A: Dictionary | None, low: Dictionary | None, row: Row
-) -> tuple[Data, Dictionary | None, Dictionary | None, Row]:
-    """Append the row. Its size changes no solution, so it is that of the other entries."""
-    centre = jnp.zeros_like(X[:, 0])
+    X: Data, A: Dictionary | None, low: Dictionary | None
+) -> tuple[Data, Dictionary | None, Dictionary | None, Array]:
+    """Append the constant row, which is as large as the other entries: its size does not matter.
+
+    Also gives the centre that it took off the data, in multiples of that row.
+    """
+    centre = xp.zeros_like(X[:, 0])
     if A is None:  # With a dictionary, nothing would account for the rounding of X.
-        centre = X @ (row.samples / row.samples.sum())
-        X, lost = exact_sum(X, -centre[:, None] * row.samples)
-        X, low = (X, lost) if low is None else exact_sum(X, low + lost)
+        centre = X @ xp.full_like(X[0], 1 / X.shape[1])
+        X, lost = exact_sum(X, -centre[:, None])
+        X, low = (X, lost) if low is None or in_numpy() else exact_sum(X, low + lost)
     size = unit(X if A is None else A)[0]
-    A = None if A is None else jnp.vstack([A, size * row.atoms])
-    low = None if low is None else jnp.pad(low, ((0, 1), (0, 0)))
-    return jnp.vstack([X, size * row.samples]), A, low, row._replace(centre=centre / size)
+    X, A = jax.tree.map(lambda M: xp.vstack([M, xp.full_like(M[0], size)]), (X, A))
+    return X, A, None if low is None else with_height(low, len(X)), centre / size
 
 
-def without_row(sol: Solution, centre: Array) -> AffineSolution:
+def without_row(sol: Solution, centre: Array) -> Solution:
     """The solution for the caller's own rows."""
     AV = sol.AV[:-1] + centre[:, None] * sol.AV[-1]
-    return AffineSolution(**vars(dataclasses.replace(sol, AV=AV, E=sol.E[:-1], dual=sol.dual[:-1])))
+    return dataclasses.replace(sol, AV=AV, E=sol.E[:-1], dual=sol.dual[:-1], _kind="affine")

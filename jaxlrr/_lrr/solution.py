@@ -1,24 +1,34 @@
 """What every solver returns."""
 
-from typing import Annotated
+import dataclasses
+import math
+from typing import Annotated, Literal
 
 from jax import Array
 
-from jaxlrr._backend.tracing import jit
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import (
     ColumnBasis,
     Coordinates,
     Data,
-    Dictionary,
     Representation,
     RowBasis,
     Scalar,
     record,
+    static,
 )
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import padded
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._linalg.tensors import t_product
 from jaxlrr._solver.status import Result
+
+#: What sets a solution apart from that of plain ``"lrr"``.
+#:
+#: - ``"penalised"``: ``Z`` has no low-rank factors, so ``V`` is the identity.
+#: - ``"sparse"``: likewise, and its affinity is ``|Z| + |Z^T|``.
+#: - ``"robust"``: it is robust PCA, whose affinity leaves out the noise in ``D = AV @ W``.
+#: - ``"affine"``: the columns of ``Z`` sum to 1, which takes one more factor.
+Kind = Literal["lrr", "penalised", "sparse", "robust", "affine"]
 
 
 @record
@@ -38,6 +48,10 @@ class Solution(Result):
             has no such bound, and an infinite gap.
         iterations: The number of steps taken.
         status: A `Status`. After invalid input every number is NaN.
+
+    With ``affine=True``, ``dual`` lacks the multiplier of that constraint. With centred or kernel
+    features, ``objective`` and ``gap`` are those of the problem on the features, and for a kernel
+    ``dual`` is zero.
     """
 
     V: RowBasis
@@ -49,6 +63,9 @@ class Solution(Result):
     gap: Scalar
     iterations: Scalar
     status: Scalar
+    _kind: Kind = static(default="lrr", kw_only=True)
+    # The data, if ``A Z`` is not all of it but ``E``, or if the factors are in other units.
+    _X: Data | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def Z(self) -> Representation:
@@ -57,85 +74,40 @@ class Solution(Result):
 
     def dense_Z(self, max_entries: float = checks.MAX_DENSE_ENTRIES) -> Representation:
         """Form ``Z``, unless it has more than ``max_entries`` entries."""
+        shape = *self.V.shape[:-1], self.W.shape[-1]
         checks.dense_size(
             "Z",
-            (*self.V.shape[:-1], self.W.shape[-1]),
+            shape,
             max_entries,
             "Use its factors, Z = sol.V @ sol.W, or jaxlrr.cluster, which never forms it; "
             "or call sol.dense_Z(max_entries=...).",
         )
-        return _product(self.V, self.W)
+        return dispatch(_product, self.V, self.W, entries=math.prod(shape))
 
     @property
     def corrected(self) -> Data:
         """The data without its errors, ``A Z``."""
-        return _product(self.AV, self.W)
-
-
-@record
-class DenseSolution(Solution):
-    """A solution whose ``Z`` has no low-rank factors: ``V`` is the identity."""
-
-    V: Annotated[Array, "m m"]
-    W: Representation
-    AV: Dictionary
-
-
-@record
-class SparseSolution(DenseSolution):
-    """A solution whose affinity is ``|Z| + |Z^T|``."""
-
-
-@record
-class RobustSolution(Solution):
-    """A solution of robust PCA, whose affinity leaves out the noise in ``D = AV @ W``."""
-
-
-@record
-class AffineSolution(Solution):
-    """A solution whose columns of ``Z`` sum to 1, which takes one more factor.
-
-    With ``affine=True``, ``dual`` lacks the multiplier of that constraint. With centred or kernel
-    features, ``objective`` and ``gap`` are those of the problem on the features, and for a kernel
-    ``dual`` is zero.
-    """
-
-    V: Annotated[Array, "m _"]
-    W: Annotated[Array, "_ n"]
-    AV: Annotated[Array, "d _"]
-
-
-@record
-class ViewsSolution(AffineSolution):
-    """A solution for views that were rescaled and joined. Its factors are the joined views'."""
-
-    _X: Data
-
-    @property
-    def corrected(self) -> Data:
-        """The stacked views without their errors."""
-        return self._X - self.E
+        if self._X is not None:
+            return dispatch(_difference, self._X, self.E)
+        return dispatch(_product, self.AV, self.W, entries=self.E.size)
 
 
 @record
 class LatentSolution(Solution):
-    """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors."""
+    """A `jaxlrr.Solution` that also holds ``L = K @ U.T``, in d x r factors.
+
+    The corrected data is ``X Z + L X``.
+    """
 
     K: ColumnBasis
     U: ColumnBasis
-    _X: Data
 
     @property
     def L(self) -> Annotated[Array, "d d"]:
         """The d x d matrix that extracts the salient features ``L X``."""
         shape = (*self.K.shape[:-1], self.K.shape[-2])
         checks.dense_size("L", shape, checks.MAX_DENSE_ENTRIES, "Use L = sol.K @ sol.U.T.")
-        return _product(self.K, self.U.mT)
-
-    @property
-    def corrected(self) -> Data:
-        """The data without its errors, ``X Z + L X``."""
-        return self._X - self.E
+        return dispatch(_outer_product, self.K, self.U, entries=math.prod(shape))
 
 
 @record
@@ -171,13 +143,22 @@ class TensorRepresentation(TensorSolution):
         """The m x n2 x n3 representation. Refused past 400 million entries."""
         shape = *self.V.shape[:-2], *self.W.shape[-2:]
         checks.dense_size("Z", shape, checks.MAX_DENSE_ENTRIES, "Use its factors, V and W.")
-        return _t_product(self.V, self.W)
+        return dispatch(_t_product, self.V, self.W, entries=math.prod(shape))
 
 
 _t_product = jit(t_product)
 
 
-@padded
 @jit
 def _product(left: RowBasis, right: Coordinates) -> Representation:
     return left @ right
+
+
+@jit
+def _outer_product(left: ColumnBasis, right: ColumnBasis) -> Annotated[Array, "d d"]:
+    return left @ right.mT
+
+
+@jit
+def _difference(X: Data, E: Data) -> Data:
+    return X - E

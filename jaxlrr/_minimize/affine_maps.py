@@ -15,11 +15,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxlrr._backend.tracing import link_arrays, varying_alike
+from jaxlrr._backend.derivatives import linear_solve, link_arrays, stop_gradient
+from jaxlrr._backend.engine import cond, for_each, in_numpy, varying_alike, xp
 from jaxlrr._backend.types import Blocks, Scalar, static, structure
 from jaxlrr._linalg.basics import divide, eps, finite, norm, pseudorandom_like
 from jaxlrr._linalg.decompositions import conjugate_gradients
@@ -74,6 +74,18 @@ class Objective:
     y_sizes: Any = None  # A guess at the length of its multiplier.
     is_linearised: bool = static(default=False)
 
+    def whole_map(self) -> tuple[Any, Callable, Callable]:
+        """The `linear_part` of all the terms. JAX finds it, so NumPy needs it written out."""
+        return linear_part(lambda x: self.arguments(*x), self.x0)
+
+    def own_map(self, i: int, unknowns: tuple[int, ...]) -> tuple[Any, Callable, Callable]:
+        """Likewise for term ``i``, as a function of a dictionary of some of the unknowns."""
+
+        def argument(part: dict[int, Array]) -> Array:
+            return self.arguments(*(part.get(u, 0 * x) for u, x in enumerate(self.x0)))[i]
+
+        return linear_part(argument, {u: self.x0[u] for u in unknowns})
+
 
 class Found(NamedTuple):
     """The solution."""
@@ -101,18 +113,9 @@ def _is_norm(term: Term) -> bool:
 
 def linear_part(function: Callable[[Any], Any], x: Any) -> tuple[Any, Callable, Callable]:
     """``b``, ``K`` and ``K^T``, for the affine ``function(x) = K x + b``."""
-    b, K = jax.linearize(function, jax.tree.map(jnp.zeros_like, x))
+    b, K = jax.linearize(function, jax.tree.map(xp.zeros_like, x))
     transpose = jax.linear_transpose(K, x)
     return b, K, lambda y: transpose(y)[0]
-
-
-def _own_map(problem: Objective, i: int, unknowns: tuple[int, ...]) -> tuple[Any, Any, Any]:
-    """The `linear_part` of term ``i``, as a function of a dictionary of some of the unknowns."""
-
-    def argument(part: dict[int, Array]) -> Array:
-        return problem.arguments(*(part.get(u, 0 * x) for u, x in enumerate(problem.x0)))[i]
-
-    return linear_part(argument, {u: problem.x0[u] for u in unknowns})
 
 
 def analyse(problem: Objective, sides: list[Sides] | None = None) -> Objective:
@@ -120,38 +123,38 @@ def analyse(problem: Objective, sides: list[Sides] | None = None) -> Objective:
 
     A model with one unknown may know the ``sides`` of each term better than a probe can find them.
     """
-    given = lax.stop_gradient(problem)
+    given = stop_gradient(problem)
     actions = tuple(_actions(given, i, sides and sides[i]) for i in range(len(given.terms)))
-    gains = jnp.array(
+    gains = xp.array(
         [[x[u].gain ** 0.5 if u in x else 0 for u in range(len(given.x0))] for x in actions],
         given.x0[0].dtype,
     )
 
     # The data enters through the b_i and the constraints. Estimate ||x|| as ||b_i|| / ||K_i||, and
     # then ||K_j x|| for the terms with no data. A second round reaches the unknowns in only those.
-    zero = jax.tree.map(jnp.zeros_like, given.x0)
+    zero = jax.tree.map(xp.zeros_like, given.x0)
     pairs = list(zip(given.terms, given.arguments(*zero), strict=True))
-    sizes = jnp.stack([norm(b - term.nearest_feasible(0 * b)) for term, b in pairs])
+    sizes = xp.stack([norm(b - term.nearest_feasible(0 * b)) for term, b in pairs])
     for _ in range(2):
         of_unknowns = divide(sizes[:, None], gains).max(0)
-        sizes = jnp.where(sizes > 0, sizes, norm(gains * of_unknowns, 1))
-    sizes = jnp.where(sizes > 0, sizes, jnp.where(gains.max(1) > 0, gains.max(1), 1))
+        sizes = xp.where(sizes > 0, sizes, norm(gains * of_unknowns, 1))
+    sizes = xp.where(sizes > 0, sizes, xp.where(gains.max(1) > 0, gains.max(1), 1))
 
     # A multiplier is about as long as its term's value over its argument's length. A constraint
     # has no value, so it takes the others' mean.
     noise = [pseudorandom_like(b) / norm(pseudorandom_like(b)) for _, b in pairs]
     each = zip(given.terms, noise, sizes, strict=True)
     values = finite(
-        jnp.stack([term.value(term.nearest_feasible(size * x)) for term, x, size in each])
+        xp.stack([term.value(term.nearest_feasible(size * x)) for term, x, size in each])
     )
-    mean = jnp.where(values.max() > 0, values.sum() / jnp.sum(values > 0), 1)
-    y_sizes = jnp.where(values > 0, values, mean) / sizes
+    mean = xp.where(values.max() > 0, values.sum() / xp.sum(values > 0), 1)
+    y_sizes = xp.where(values > 0, values, mean) / sizes
     return dataclasses.replace(problem, actions=actions, sizes=sizes, y_sizes=y_sizes)
 
 
 def _actions(problem: Objective, i: int, sides: Any) -> dict[int, Action]:
     def normal(x: dict[int, Array]) -> dict[int, Array]:
-        _, K, transpose = _own_map(problem, i, tuple(x))
+        _, K, transpose = problem.own_map(i, tuple(x))
         return transpose(K(x))
 
     x = {u: problem.x0[u] for u in problem.uses[i]}
@@ -159,20 +162,18 @@ def _actions(problem: Objective, i: int, sides: Any) -> dict[int, Action]:
         return {}
     # Unknowns of one shape must get different probes.
     probes = {u: pseudorandom_like(x[u], seed=u) for u in x}
-    diagonals, images = normal(jax.tree.map(jnp.ones_like, x)), normal(probes)
+    diagonals, images = normal(jax.tree.map(xp.ones_like, x)), normal(probes)
     misses = [
-        jnp.abs(images[u] - diagonals[u] * probes[u]) - 64 * eps(x[u]) * diagonals[u] for u in x
+        xp.abs(images[u] - diagonals[u] * probes[u]) - 64 * eps(x[u]) * diagonals[u] for u in x
     ]
-    is_diagonal = jnp.stack([miss.max() for miss in misses]).max() <= 0
+    is_diagonal = xp.stack([miss.max() for miss in misses]).max() <= 0
 
     def action(u: int) -> Action:
         def own(part: Array) -> Array:
             return normal({u: part})[u]
 
-        gain = jnp.sum(probes[u] * own(probes[u])) / jnp.sum(probes[u] ** 2)
-        return Action(
-            sides or sides_of(own, x[u]), jnp.maximum(gain, 0), diagonals[u] * is_diagonal
-        )
+        gain = xp.sum(probes[u] * own(probes[u])) / xp.sum(probes[u] ** 2)
+        return Action(sides or sides_of(own, x[u]), xp.maximum(gain, 0), diagonals[u] * is_diagonal)
 
     return {u: action(u) for u in x}
 
@@ -185,22 +186,23 @@ class AffineMaps(Constraint):
     def __init__(self, problem: Objective) -> None:
         self.problem, self.actions = problem, problem.actions
         self.terms: tuple[Any, ...] = problem.terms
-        self.b, self.K, self.transpose = linear_part(lambda x: problem.arguments(*x), problem.x0)
+        self.b, self.K, self.transpose = problem.whole_map()
         self.norms = {i: term for i, term in enumerate(self.terms) if _is_norm(term)}
         self.customs = {i: x for i, x in enumerate(self.terms) if isinstance(x, Custom)}
 
     def blocks_at(self, x: Blocks) -> Blocks:
         """``K x + b``."""
-        return jax.tree.map(jnp.add, self.K(x), self.b)
+        return jax.tree.map(xp.add, self.K(x), self.b)
 
     def start(self, point: None) -> Start:
         x, mu = self.problem.x0, 2 * self.problem.y_sizes / self.problem.sizes
         # No mu is zero, so the first step makes the preconditioners.
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self._preconditioners, mu))
+        shapes = None if in_numpy() else jax.eval_shape(self._preconditioners, mu)
+        blank = jax.tree.map(xp.zeros_like, shapes)
         # Zero says nothing of the solution, so then start from where each term is least.
-        is_cold = ~jnp.stack([jnp.any(part) for part in x]).any()
+        is_cold = ~xp.stack([xp.any(part) for part in x]).any()
         each = zip(self.terms, self.blocks_at(x), strict=True)
-        T = tuple(jnp.where(is_cold, term.nearest_feasible(0 * z), z) for term, z in each)
+        T = tuple(xp.where(is_cold, term.nearest_feasible(0 * z), z) for term, z in each)
         return Start(T, mu, _WarmStart(x, 0 * mu, blank))
 
     def _preconditioners(self, mu: Array) -> tuple[Preconditioner, ...]:
@@ -208,18 +210,18 @@ class AffineMaps(Constraint):
             terms = [i for i, actions in enumerate(self.actions) if u in actions]
             sides = (self.actions[i][u].sides for i in terms)
             return inverse_of(
-                jax.tree.map(lambda *x: sum(scale_blocks(x, mu[jnp.array(terms)])), *sides)
+                jax.tree.map(lambda *x: sum(scale_blocks(x, mu[xp.array(terms)])), *sides)
             )
 
         return tuple(map(of_unknown, range(len(self.problem.x0))))
 
     def first_step(self, T: Blocks, mu: Array, warm_start: _WarmStart) -> FirstStep:
         """Minimise ``sum_i mu_i ||K_i x + b_i - T_i||^2``, starting from the last ``x``."""
-        x, last_mu, preconditioners = lax.stop_gradient(warm_start)
+        x, last_mu, preconditioners = stop_gradient(warm_start)
         if not self.problem.is_linearised:
-            renew = functools.partial(self._preconditioners, lax.stop_gradient(mu))
-            preconditioners = lax.cond(
-                jnp.any(mu != last_mu), lambda: varying_alike(renew()), lambda: preconditioners
+            renew = functools.partial(self._preconditioners, stop_gradient(mu))
+            preconditioners = cond(
+                xp.any(mu != last_mu), lambda: varying_alike(renew()), lambda: preconditioners
             )
 
         def precondition(residual: Blocks) -> Blocks:
@@ -228,7 +230,7 @@ class AffineMaps(Constraint):
         solve = functools.partial(conjugate_gradients, precondition, inner)
         exactly = functools.partial(solve, eps(mu) ** 0.8)
         offsets = difference(T, self.blocks_at(x))
-        dx = lax.custom_linear_solve(
+        dx = linear_solve(
             lambda dx: self.transpose(scale_blocks(self.K(dx), mu)),
             link_arrays(self.transpose(scale_blocks(offsets, mu))),
             solve=exactly if self.problem.is_linearised else functools.partial(solve, _REDUCTION),
@@ -237,8 +239,8 @@ class AffineMaps(Constraint):
         )
         # In this form the multipliers round on their own scale, and not on that of the data.
         moves = difference(self.K(dx), offsets)
-        warm_start = _WarmStart(jax.tree.map(jnp.add, x, dx), mu, preconditioners)
-        return FirstStep(jax.tree.map(jnp.add, T, moves), scale_blocks(moves, mu), warm_start)
+        warm_start = _WarmStart(jax.tree.map(xp.add, x, dx), mu, preconditioners)
+        return FirstStep(jax.tree.map(xp.add, T, moves), scale_blocks(moves, mu), warm_start)
 
     def greatest_mu(self, multipliers: Blocks) -> Array:
         """A step adds ``mu`` times the rounding of ``b`` to a multiplier. Keep that under 1%.
@@ -246,7 +248,7 @@ class AffineMaps(Constraint):
         On clean data the error is zero, and the rule for ``mu`` would raise it without end.
         """
         ratio = divide(lengths_of(multipliers), lengths_of(self.b))
-        return jnp.where(ratio > 0, 0.01 * ratio / eps(ratio), jnp.inf)
+        return xp.where(ratio > 0, 0.01 * ratio / eps(ratio), xp.inf)
 
     def candidates(self, iterate: Iterate) -> list[Candidate]:
         """Two guesses at ``x``: from the norms' proxes, which have exact zeros, and ``first``.
@@ -272,29 +274,29 @@ class AffineMaps(Constraint):
 
     def _with_block(self, x: Blocks, i: int, block: Array, only_if: Scalar) -> Blocks:
         """The unknowns that give term ``i`` this argument, if its ``K^T K`` is diagonal."""
-        b, _, transpose = _own_map(self.problem, i, self.problem.uses[i])
+        b, _, transpose = self.problem.own_map(i, self.problem.uses[i])
         changed = list(x)
         for u, image in transpose(block - b).items():
             diagonal = self.actions[i][u].diagonal
-            changed[u] = jnp.where(only_if & (diagonal > 0), divide(image, diagonal), x[u])
+            changed[u] = xp.where(only_if & (diagonal > 0), divide(image, diagonal), x[u])
         return tuple(changed)
 
     def _usual_entries(self, x: Blocks) -> Blocks:
         """The size of each entry of each term's argument, if nothing in it cancelled."""
         lengths = (sum(a.gain**0.5 * norm(x[u]) for u, a in own.items()) for own in self.actions)
         pairs = zip(self.b, lengths, strict=True)
-        return tuple(jnp.maximum(jnp.abs(b), length / b.size**0.5) for b, length in pairs)
+        return tuple(xp.maximum(xp.abs(b), length / b.size**0.5) for b, length in pairs)
 
     def _violation(self, x: Blocks) -> Scalar:
         """The greatest relative distance of an argument from its term's constraint.
 
         Each entry is measured on its own scale, so that one huge bound cannot hide the others.
         """
-        blocks, worst = self.blocks_at(x), jnp.zeros((), x[0].dtype)
+        blocks, worst = self.blocks_at(x), xp.zeros((), x[0].dtype)
         for i, term in self.customs.items():
             nearest = term.nearest_feasible(blocks[i])
-            sizes = jnp.maximum(jnp.abs(nearest), self._usual_entries(x)[i])
-            worst = jnp.maximum(worst, norm(divide(blocks[i] - nearest, sizes)) / sizes.size**0.5)
+            sizes = xp.maximum(xp.abs(nearest), self._usual_entries(x)[i])
+            worst = xp.maximum(worst, norm(divide(blocks[i] - nearest, sizes)) / sizes.size**0.5)
         return worst
 
     def dual(self, iterate: Iterate) -> Dual:
@@ -311,27 +313,27 @@ class AffineMaps(Constraint):
         def dual_point(use_first: Scalar) -> tuple[Dual, Scalar]:
             y = list(from_proxes)
             for i in set(range(len(y))) - set(self.customs):
-                y[i] = jnp.where(use_first, iterate.first.multiplier[i], y[i])
-                y[i] *= self.terms[i].weight > 0  # With no weight, only zero is allowed.
+                y[i] = xp.where(use_first, iterate.first.multiplier[i], y[i])
+                y[i] = y[i] * (self.terms[i].weight > 0)  # With no weight, only zero is allowed.
             cancelling = self._cancelling(tuple(y))
             dual = Dual(cancelling, cancelling, inner(cancelling, self.b) - conjugates)
             return dual, lower_bound(Model(self.terms, self), dual)[0]
 
-        duals, bounds = lax.map(dual_point, jnp.array([False, True]))
-        return jax.tree.map(lambda x: x[jnp.argmax(bounds)], duals)
+        duals, bounds = for_each(dual_point, xp.array([False, True]))
+        return jax.tree.map(lambda x: x[xp.argmax(bounds)], duals)
 
     def _share(self, i: int) -> Scalar:
         """How much of the remainder this norm cancels. A longer multiplier has more room."""
-        is_diagonal = jnp.array([action.diagonal.any() for action in self.actions[i].values()])
+        is_diagonal = xp.array([action.diagonal.any() for action in self.actions[i].values()])
         can_cancel = is_diagonal.any() & (self.terms[i].weight > 0)
         return can_cancel * (self.problem.y_sizes[i] / self.problem.y_sizes.max()) ** 2
 
     def _coverage(self) -> Blocks:
         """The sum of ``share K^T K`` over the norms. It is zero in entries that none covers."""
-        totals = list(jax.tree.map(jnp.zeros_like, self.problem.x0))
+        totals = list(jax.tree.map(xp.zeros_like, self.problem.x0))
         for i in self.norms:
             for u, action in self.actions[i].items():
-                totals[u] += self._share(i) * action.diagonal
+                totals[u] = totals[u] + self._share(i) * action.diagonal
         return tuple(totals)
 
     def _cancelling(self, y: Blocks) -> Blocks:
@@ -347,46 +349,46 @@ class AffineMaps(Constraint):
 
         def rounding_in(linear: Callable[[Blocks], Blocks], v: Blocks) -> Blocks:
             again = linear(jax.tree.map(lambda v: _ODD * v, v))
-            return jax.tree.map(lambda a, b: jnp.abs(a / _ODD - b), again, linear(v))
+            return jax.tree.map(lambda a, b: xp.abs(a / _ODD - b), again, linear(v))
 
         primal = jax.tree.map(
-            lambda error, b: error + eps(b) * jnp.abs(b), rounding_in(self.K, x), self.b
+            lambda error, b: error + eps(b) * xp.abs(b), rounding_in(self.K, x), self.b
         )
         products = zip((*primal, *rounding_in(self.transpose, y)), (*y, *x), strict=True)
-        cost = jnp.stack([jnp.sum(error * jnp.abs(other)) for error, other in products]).sum()
+        cost = xp.stack([xp.sum(error * xp.abs(other)) for error, other in products]).sum()
         # A constraint is met, and its subgradient is known, only to within rounding.
         for i, term in self.customs.items():
-            unmet = _MET * term.confines * jnp.sum(self._usual_entries(x)[i] * jnp.abs(y[i]))
-            cost += eps(cost) * (unmet + iterate.mu[i] * norm(iterate.second[i]) ** 2 / 8)
+            unmet = _MET * term.confines * xp.sum(self._usual_entries(x)[i] * xp.abs(y[i]))
+            cost = cost + eps(cost) * (unmet + iterate.mu[i] * norm(iterate.second[i]) ** 2 / 8)
         return cost
 
     def verdict(self, certificate: Certificate, iterate: Iterate, tol: Scalar) -> Certificate:
         """Without both bounds, stop on the residuals. Also stop when steps can no longer help."""
         candidates = self.candidates(iterate)
-        is_feasible = jnp.stack([candidate.is_feasible for candidate in candidates]).any()
-        has_gap = is_feasible & jnp.stack([jnp.all(x > 0) for x in self._coverage()]).all()
+        is_feasible = xp.stack([candidate.is_feasible for candidate in candidates]).any()
+        has_gap = is_feasible & xp.stack([xp.all(x > 0) for x in self._coverage()]).all()
         violation = self._violation(candidates[0].blocks[len(self.terms) :]) * ~is_feasible
         residuals = lengths_of(difference(iterate.second, iterate.first.blocks))
-        error = jnp.maximum(violation, self._residual_error(iterate, certificate.objective))
-        error = jnp.where(has_gap, certificate.error, error)
+        error = xp.maximum(violation, self._residual_error(iterate, certificate.objective))
+        error = xp.where(has_gap, certificate.error, error)
 
         # If constraints contradict each other, their multipliers grow without end.
-        usual = jnp.maximum(certificate.objective, self.problem.y_sizes @ self.problem.sizes)
+        usual = xp.maximum(certificate.objective, self.problem.y_sizes @ self.problem.sizes)
         cost_of_residuals = residuals @ lengths_of(iterate.first.multiplier)
         is_infeasible = (violation > tol) & (cost_of_residuals > _CONTRADICTION * usual)
 
         # Once the residuals are mere rounding, no step can help.
         sizes = lengths_of(self._usual_entries(iterate.first.warm_start.x)) + lengths_of(iterate.T)
-        is_stalled = jnp.all(residuals <= 2 * eps(tol) * sizes)
+        is_stalled = xp.all(residuals <= 2 * eps(tol) * sizes)
         # No relative error is small at an optimum of zero. But no objective is below zero, either.
         at_zero = finite(objective_at(self.terms, self.b, iterate.vectors))
         is_zero = (certificate.objective <= _MET * eps(tol) * at_zero) & (violation <= tol)
         is_imprecise = is_stalled & (error > tol) & (has_gap | ~is_zero)
 
         return certificate._replace(
-            gap=jnp.where(has_gap, certificate.gap, jnp.inf),
-            error=jnp.where(is_infeasible | is_stalled, 0, error),
-            status=jnp.select(
+            gap=xp.where(has_gap, certificate.gap, xp.inf),
+            error=xp.where(is_infeasible | is_stalled, 0, error),
+            status=xp.select(
                 [is_infeasible, is_imprecise, has_gap],
                 [int(Status.INFEASIBLE), int(Status.IMPRECISE), certificate.status],
                 int(Status.CONVERGED),
@@ -402,13 +404,13 @@ class AffineMaps(Constraint):
         """
         _, mu, (first, y, _), second, vectors = iterate
         total = lengths_of(difference(second, first)) @ (lengths_of(y) + mu * lengths_of(second))
-        total += jnp.abs(objective - objective_at(self.terms, second, vectors))
-        scale = jnp.maximum(inner(*jax.tree.map(jnp.abs, (second, y))), objective)
-        return jnp.where(total == 0, 0, total / scale) + eps(total)
+        total = total + xp.abs(objective - objective_at(self.terms, second, vectors))
+        scale = xp.maximum(inner(*jax.tree.map(xp.abs, (second, y))), objective)
+        return xp.where(total == 0, 0, total / scale) + eps(total)
 
     def solution(self, blocks: Blocks, Y: Blocks) -> Found:
         x = blocks[len(self.terms) :]
-        return Found(x, Y, lax.stop_gradient(self._violation(lax.stop_gradient(x))))
+        return Found(x, Y, stop_gradient(self._violation(stop_gradient(x))))
 
     def linearised(self, point: Found, slack: Scalar) -> tuple[Objective, Blocks]:
         """A change enters through ``K``, ``b`` and the terms. Use full SVDs and exact steps."""
@@ -420,13 +422,15 @@ class AffineMaps(Constraint):
 
     def first_solution(self, iterate: Iterate) -> Found:
         first = iterate.first
-        return Found(first.warm_start.x, first.multiplier, jnp.zeros_like(iterate.mu[0]))
+        return Found(first.warm_start.x, first.multiplier, xp.zeros_like(iterate.mu[0]))
 
     def lagrangian(self, point: Found, iterate: Iterate) -> Scalar:
         total = inner(point.y, self.blocks_at(point.x))
         for i, term in enumerate(self.terms):
             if isinstance(term, Custom):
-                total += term.envelope(iterate.reflected[i], iterate.second[i], iterate.mu[i])
+                total = total + term.envelope(
+                    iterate.reflected[i], iterate.second[i], iterate.mu[i]
+                )
             else:
-                total += term.value(iterate.second[i], iterate.vectors[i])
+                total = total + term.value(iterate.second[i], iterate.vectors[i])
         return total

@@ -10,12 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jaxlrr._backend.tracing import is_traced, jit, nan_unless, precise
+from jaxlrr._backend.derivatives import nan_unless
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import is_traced, precise
 from jaxlrr._backend.types import Blocks, Scalar, record, static, structure
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import on_input_devices
+from jaxlrr._boundary.devices import on_input_devices
 from jaxlrr._linalg.basics import eps, pseudorandom_like
-from jaxlrr._minimize.affine_maps import Found, Objective, analyse, linear_part, objective_model
+from jaxlrr._minimize.affine_maps import Found, Objective, analyse, objective_model
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop, checked_stop
 from jaxlrr._solver.penalty import Applied, Terms, checked_term, name_of, norm_term, trace_with_data
@@ -202,7 +204,7 @@ def _unknowns_in_terms(
 def _faults(problem: Objective) -> Array:
     """For each term, whether it has each of the `_FAULTS`."""
     problem = lax.stop_gradient(problem)
-    b, K, _ = linear_part(lambda x: problem.arguments(*x), problem.x0)
+    b, K, _ = problem.whole_map()
 
     def is_nonlinear_at(size: Scalar) -> Array:
         x = tuple(size * pseudorandom_like(x, seed=u) for u, x in enumerate(problem.x0))

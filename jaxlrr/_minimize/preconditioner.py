@@ -10,10 +10,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxlrr._backend.engine import cond, for_each, xp
 from jaxlrr._backend.types import Scalar
 from jaxlrr._linalg.basics import divide, eps, pseudorandom_like
 from jaxlrr._linalg.decompositions import eigh
@@ -51,7 +51,7 @@ class Preconditioner(NamedTuple):
         def turned(M: Array, basis: Eigenbasis | None, product: Callable) -> Array:
             if basis is None:
                 return M
-            return lax.cond(basis.is_needed, product, lambda M, _: M, M, basis.vectors)
+            return cond(basis.is_needed, product, lambda M, _: M, M, basis.vectors)
 
         M = turned(_as_stack(x), self.left, lambda M, U: U.mT @ M)
         M = turned(M, self.right, lambda M, V: M @ V) * self.factors
@@ -66,20 +66,20 @@ def sides_of(normal: Callable[[Array], Array], x: Array) -> Sides:
         return _as_stack(normal(_from_stack(M, x)))
 
     def squares(M: Array) -> Array:
-        return jnp.sum(M * M, (1, 2), keepdims=True)
+        return xp.sum(M * M, (1, 2), keepdims=True)
 
     probe = pseudorandom_like(_as_stack(x))
     image = apply(probe)
-    gain = jnp.maximum(jnp.sum(probe * image, (1, 2), keepdims=True), 0) / squares(probe)
+    gain = xp.maximum(xp.sum(probe * image, (1, 2), keepdims=True), 0) / squares(probe)
 
     def fits(guess: Array) -> Array:
         return squares(guess - image) <= _FITS**2 * squares(image)
 
     # A side that does not fit is worse than none, and can make the iteration diverge.
-    is_open, uses_gain = ~fits(gain * probe), jnp.ones_like(gain, bool)
+    is_open, uses_gain = ~fits(gain * probe), xp.ones_like(gain, bool)
     if (P := _left_factor(apply, probe)) is not None:
         uses_gain = ~(is_open & fits(P @ probe))
-        P *= ~uses_gain
+        P = P * ~uses_gain
     if (Q := _left_factor(lambda M: apply(M.mT).mT, probe.mT)) is not None:
         uses_Q = is_open & uses_gain & fits(probe @ Q)
         Q, uses_gain = Q * uses_Q, uses_gain & ~uses_Q
@@ -93,11 +93,11 @@ def _left_factor(apply: Callable[[Array], Array], like: Array) -> Array | None:
         return None
 
     def columns_from(start: Array) -> Array:
-        identity = jnp.arange(m)[:, None] == start + jnp.arange(n)
-        return apply(jnp.zeros_like(like) + identity)
+        identity = xp.arange(m)[:, None] == start + xp.arange(n)
+        return apply(xp.zeros_like(like) + identity)
 
-    parts = lax.map(columns_from, jnp.arange(0, m, n))
-    return jnp.moveaxis(parts, 0, 2).reshape(count, m, -1)[..., :m]
+    parts = for_each(columns_from, xp.arange(0, m, n))
+    return xp.moveaxis(parts, 0, 2).reshape(count, m, -1)[..., :m]
 
 
 def inverse_of(sides: Sides) -> Preconditioner:
@@ -105,14 +105,14 @@ def inverse_of(sides: Sides) -> Preconditioner:
 
     def decomposed(M: Array | None) -> tuple[Eigenbasis | None, Array]:
         if M is None:
-            return None, jnp.zeros((1, 1), sides.gain.dtype)
-        values, vectors = lax.cond(jnp.any(M), jax.vmap(eigh), lambda M: (M[:, 0], M), M)
-        return Eigenbasis(vectors, jnp.any(M)), jnp.maximum(values, 0)
+            return None, xp.zeros((1, 1), sides.gain.dtype)
+        values, vectors = cond(xp.any(M), jax.vmap(eigh), lambda M: (M[:, 0], M), M)
+        return Eigenbasis(vectors, xp.any(M)), xp.maximum(values, 0)
 
     (left, p), (right, q) = decomposed(sides.P), decomposed(sides.Q)
     values = p[:, :, None] + q[:, None, :] + sides.gain
     least = eps(values) * values.max((1, 2), keepdims=True)
-    return Preconditioner(left, right, divide(1, jnp.maximum(values, least)))
+    return Preconditioner(left, right, divide(1, xp.maximum(values, least)))
 
 
 def _axes(x: Array) -> np.ndarray:
@@ -122,7 +122,7 @@ def _axes(x: Array) -> np.ndarray:
 
 
 def _as_stack(x: Array) -> Array:
-    moved = jnp.atleast_2d(x.transpose(_axes(x)))
+    moved = xp.atleast_2d(x.transpose(_axes(x)))
     return moved.reshape(-1, *moved.shape[-2:])
 
 

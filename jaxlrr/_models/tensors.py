@@ -4,14 +4,17 @@ The tensors travel through the `driver` unfolded, as matrices. That gives them i
 and its scaling against overflow. It also makes the l21 norm a sum over the samples ``X[:, j]``.
 """
 
+from collections.abc import Callable
 from functools import cache, partial, reduce
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxlrr._backend.tracing import jit
-from jaxlrr._backend.types import Blocks
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.types import Blocks, structure
 from jaxlrr._linalg.basics import finite, norm
 from jaxlrr._linalg.tensors import (
     fold,
@@ -50,29 +53,53 @@ def _lrr(n3: int, problem: Problem, init: None, stop: Stop) -> Solution:
     transform of ``W``, in which ``(A * V)^T * (A * V)`` only scales each row.
     """
     X, A = problem.data.X, fold(problem.data.dictionary, n3)
-    V = right_singular_vectors(lax.stop_gradient(A))
+    V = right_singular_vectors(stop_gradient(A))
     B = t_product(A, V)
-    gains = lax.stop_gradient(norm(jnp.fft.fft(B), 0).T.reshape(1, -1, 1) ** 2)
+    gains = stop_gradient(norm(xp.fft.fft(B), 0).T.reshape(1, -1, 1) ** 2)
 
     terms = (
-        TensorNuclear(jnp.ones_like(problem.lam), decomposition="graded"),
+        TensorNuclear(xp.ones_like(problem.lam), decomposition="graded"),
         Norm(problem.error, problem.lam),
     )
-    zero = jnp.zeros((gains.size, X.shape[1]), X.dtype)
-    objective = Objective(terms, Partial(_W_and_E, X, B), (zero,), uses=((0,), (0,)))
-    objective = analyse(objective, [Sides(None, None, x) for x in (jnp.ones_like(gains), gains)])
+    zero = xp.zeros((gains.size, X.shape[1]), X.dtype)
+    objective: Objective = _Representation(
+        terms, Partial(_W_and_E, X, B), (zero,), uses=((0,), (0,))
+    )
+    objective = analyse(objective, [Sides(None, None, x) for x in (xp.ones_like(gains), gains)])
     found, report = optimum(objective_model, objective, init, stop)
     (W, E), Y = _W_and_E(X, B, *found.x), found.y[1]
 
     # The SVD has no derivative, but V must have one: it turns by the part of dA^T Y Y^T B that lies
     # outside its span (docs/method.md). The value of dA is zero, so only the derivative changes.
-    dA, Y_value = A - lax.stop_gradient(A), finite(lax.stop_gradient(fold(Y, n3)))
+    dA, Y_value = A - stop_gradient(A), finite(stop_gradient(fold(Y, n3)))
     turn = t_product(t_transpose(dA), reduce(t_product, (Y_value, t_transpose(Y_value), B)))
-    V += turn - t_product(V, t_product(t_transpose(V), turn))
+    V = V + (turn - t_product(V, t_product(t_transpose(V), turn)))
     return Solution(V, W, B, E, Y, *report)
 
 
-def _W_and_E(X: Array, B: Array, unknown: Array) -> Blocks:
+@structure
+class _Representation(Objective):
+    """The objective of `_lrr`, with its maps written out, so that NumPy can run it too."""
+
+    def whole_map(self) -> tuple[Any, Callable, Callable]:
+        X, B = self.arguments.args
+
+        def transpose(y: Blocks) -> Blocks:
+            return (unfold(hartley(y[0] - t_product(t_transpose(B), fold(y[1], B.shape[2])))),)
+
+        b = xp.zeros_like(fold(self.x0[0], B.shape[2])), X
+        return b, lambda x: _W_and_E(0, B, *x), transpose
+
+    def own_map(self, i: int, unknowns: tuple[int, ...]) -> tuple[Any, Callable, Callable]:
+        b, K, transpose = self.whole_map()
+
+        def own_transpose(y: Array) -> dict[int, Array]:
+            return {0: transpose((y, 0 * b[1]) if i == 0 else (0 * b[0], y))[0]}
+
+        return b[i], lambda x: K((x[0],))[i], own_transpose
+
+
+def _W_and_E(X: Array | int, B: Array, unknown: Array) -> Blocks:
     W = hartley(fold(unknown, B.shape[2]))
     return W, X - unfold(t_product(B, W))
 

@@ -14,10 +14,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import varying_alike
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import cond, fori_loop, in_numpy, xp
 from jaxlrr._backend.types import Blocks, Scalar
 from jaxlrr._linalg.basics import divide, eps, norm, root
 from jaxlrr._solver.loop import (
@@ -77,7 +77,7 @@ def relaxed_update(iterate: Iterate) -> Blocks:
 
 def residual(iterate: Iterate) -> Blocks:
     """``second - first``, in the metric where the iteration is non-expansive."""
-    return scale_blocks(difference(iterate.second, iterate.first.blocks), jnp.sqrt(iterate.mu))
+    return scale_blocks(difference(iterate.second, iterate.first.blocks), xp.sqrt(iterate.mu))
 
 
 class Checkpoint(NamedTuple):
@@ -108,26 +108,28 @@ class Admm(NamedTuple):
 
     model: Model
     stop: Stop
-    settle: Scalar | float = jnp.inf
+    settle: Scalar | float = xp.inf
 
     def run(self, point: Any = None) -> tuple[Any, Report, Iterate]:
         """Solve, perhaps from an earlier ``point``: the best point, its report, the last step."""
         run = repeat(self.step, self.init(point), self.stop, self.measure)
+        if in_numpy() and run.steps == 0:  # Then the iterate is still blank.
+            return *self.solution(run), run.state.iterate
         return *self._result(run.state, run.steps), run.state.iterate
 
     def init(self, point: Any) -> State:
-        """The state before the first step. Its iterate is zero, so no step is compiled for it."""
+        """The state before the first step. Its iterate is blank, so that it costs no step."""
         start = self.model.constraint.start(point)
         mu, measures_changes = start.mu, "changes" in self.model.constraint.mu_rule
-        zero = jax.tree.map(jnp.zeros_like, start.T) if measures_changes else ()
+        zero = jax.tree.map(xp.zeros_like, start.T) if measures_changes else ()
         ends = (1 / _MU_RANGE, _MU_RANGE) if self.model.is_convex else (1 / 4, 1 / eps(mu))
         return State(
             iterate=_blank(self.model, start),
             history=start_history(start.T, start.memory),
             mu=mu,
-            mu_range=jnp.stack([mu * end for end in ends]),
-            steps=jnp.int32(0),
-            checkpoint=Checkpoint(zero, zero, jnp.int32(0)),
+            mu_range=xp.stack([mu * end for end in ends]),
+            steps=xp.int32(0),
+            checkpoint=Checkpoint(zero, zero, xp.int32(0)),
             certificate=Certificate.unknown(mu.dtype),
         )
 
@@ -142,30 +144,30 @@ class Admm(NamedTuple):
 
         change = residual(iterate)
         if moved is not T:  # The acceleration takes the inner steps as a part of this one.
-            inner = scale_blocks(difference(moved, T), jnp.sqrt(mu) / RELAXATION)
-            change = jax.tree.map(jnp.add, change, inner)
+            inner = scale_blocks(difference(moved, T), xp.sqrt(mu) / RELAXATION)
+            change = jax.tree.map(xp.add, change, inner)
         history, size = accelerate(state.history, relaxed_update(iterate), change)
         state = state._replace(iterate=iterate, history=history, steps=state.steps + 1)
 
         if not model.is_convex:
             least, greatest = state.mu_range
-            least = jnp.minimum(_GROWTH * least, greatest)
-            state = state._replace(mu_range=jnp.stack([least, greatest]))
+            least = xp.minimum(_GROWTH * least, greatest)
+            state = state._replace(mu_range=xp.stack([least, greatest]))
 
         if model.constraint.mu_rule != "sizes":  # That rule waits until the gap is measured.
             # Balancing grows rarer, so that the iteration can converge.
             is_due = state.steps - state.checkpoint.step >= state.checkpoint.step // 6
-            state = lax.cond(is_due, self._with_new_mu, lambda state: state, state)
-        length = norm(jnp.sqrt(mu) * lengths_of(moved))
-        return state, divide(size, jnp.where(length > 0, length, size))
+            state = cond(is_due, self._with_new_mu, lambda state: state, state)
+        length = norm(xp.sqrt(mu) * lengths_of(moved))
+        return state, divide(size, xp.where(length > 0, length, size))
 
     def measure(self, state: State, movement: Scalar) -> tuple[State, Scalar]:
         """Measure the gap. Also gives the error that the loop holds against ``stop.tol``."""
         tol = self.stop.tol
-        certificate = lax.stop_gradient(certify(self.model, state.iterate, movement, tol))
+        certificate = stop_gradient(certify(self.model, state.iterate, movement, tol))
         state, error = state._replace(certificate=certificate), certificate.error
         has_failed = (error <= tol) & (certificate.status != int(Status.CONVERGED))
-        error = jnp.where(has_failed, error, jnp.maximum(error, tol * movement / self.settle))
+        error = xp.where(has_failed, error, xp.maximum(error, tol * movement / self.settle))
         is_due = self.model.constraint.mu_rule == "sizes"
         return self._with_new_mu(state) if is_due else state, error
 
@@ -177,14 +179,14 @@ class Admm(NamedTuple):
             warm_start = state.iterate.first.warm_start
             return both_steps(self.model, state.history.iterate, state.mu, warm_start)
 
-        iterate = lax.cond(run.steps == 0, at_start, lambda: state.iterate)
+        iterate = cond(run.steps == 0, at_start, lambda: state.iterate)
         certificate = certify(self.model, iterate, run.estimate, self.stop.tol)
         return self._result(state._replace(iterate=iterate, certificate=certificate), run.steps)
 
     def _result(self, state: State, steps: Scalar) -> tuple[Any, Report]:
         found = state.certificate
         status = status_of(found.error, self.stop.tol)
-        status = jnp.where(status == int(Status.CONVERGED), found.status, status)
+        status = xp.where(status == int(Status.CONVERGED), found.status, status)
         report = Report(found.objective, found.gap, steps, status)
         return certified_solution(self.model, state.iterate, found), report
 
@@ -195,14 +197,14 @@ class Admm(NamedTuple):
         mu = balance_mu(self.model.constraint.mu_rule, iterate, multipliers, last)
         kept = (iterate.second, multipliers) if last.blocks else ((), ())
         each = zip(self.model.terms, multipliers, iterate.second, strict=False)
-        greatest = jnp.array([term.greatest_mu(G, x) for term, G, x in each], mu.dtype)
-        greatest = jnp.minimum(greatest, self.model.constraint.greatest_mu(multipliers))
-        mu = jnp.clip(jnp.minimum(mu, greatest), *state.mu_range)
-        pays = jnp.abs(jnp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
-        pays &= ~(state.certificate.gap <= jnp.minimum(4 * self.stop.tol, _NEAR_THE_END))
+        greatest = xp.array([term.greatest_mu(G, x) for term, G, x in each], mu.dtype)
+        greatest = xp.minimum(greatest, self.model.constraint.greatest_mu(multipliers))
+        mu = xp.clip(xp.minimum(mu, greatest), *state.mu_range)
+        pays = xp.abs(xp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
+        pays = pays & ~(state.certificate.gap <= xp.minimum(4 * self.stop.tol, _NEAR_THE_END))
         T = difference(iterate.second, scale_blocks(multipliers, 1 / mu))
         history = restart_if(pays, state.history, T)
-        mu = jnp.where(pays, mu, iterate.mu)
+        mu = xp.where(pays, mu, iterate.mu)
         return state._replace(history=history, mu=mu, checkpoint=Checkpoint(*kept, state.steps))
 
 
@@ -222,20 +224,20 @@ def balance_mu(rule: str, iterate: Iterate, multipliers: Blocks, last: Checkpoin
       the sizes. It is for a model of which nothing is known.
     """
     primal, dual = lengths_of(iterate.first.blocks), lengths_of(multipliers)
-    by_sizes, greatest = divide(dual, primal), jnp.asarray(_GREATEST_FACTOR)
+    by_sizes, greatest = divide(dual, primal), xp.asarray(_GREATEST_FACTOR)
     if rule == "drift":
-        dual *= 3
+        dual = dual * 3
     elif rule != "sizes":
         primal = lengths_of(difference(iterate.second, last.blocks))
         dual = lengths_of(difference(multipliers, last.multipliers))
     if rule == "bounded changes":
-        dual = jnp.clip(dual, 0.7 * by_sizes * primal, 2 * by_sizes * primal)
+        dual = xp.clip(dual, 0.7 * by_sizes * primal, 2 * by_sizes * primal)
         # A block that rests, as at zero, would raise its mu without end. Once its residual is
         # under a hundredth of the whole, that only makes the first step ill-conditioned.
         squares = lengths_of(residual(iterate)) ** 2
-        greatest = jnp.where(squares < squares.sum() / 100, 1, greatest)
-    factor = jnp.where(primal == 0, jnp.inf, root(1.5 * divide(dual, primal) / iterate.mu))
-    return iterate.mu * jnp.clip(factor, 1 / _GREATEST_FACTOR, greatest)
+        greatest = xp.where(squares < squares.sum() / 100, 1, greatest)
+    factor = xp.where(primal == 0, xp.inf, root(1.5 * divide(dual, primal) / iterate.mu))
+    return iterate.mu * xp.clip(factor, 1 / _GREATEST_FACTOR, greatest)
 
 
 def plain_steps(model: Model, start: Start, count: int) -> Iterate:
@@ -244,15 +246,17 @@ def plain_steps(model: Model, start: Start, count: int) -> Iterate:
     def one_step(_: int, state: tuple[Blocks, Iterate]) -> tuple[Blocks, Iterate]:
         T, last = state
         iterate = both_steps(model, T, start.mu, last.first.warm_start)
-        return varying_alike((relaxed_update(iterate), iterate))
+        return relaxed_update(iterate), iterate
 
-    return lax.fori_loop(0, count, one_step, varying_alike((start.T, _blank(model, start))))[1]
+    return fori_loop(0, count, one_step, (start.T, _blank(model, start)))[1]
 
 
 def _blank(model: Model, start: Start) -> Iterate:
-    """An iterate of zeros, but for its warm start."""
+    """An iterate that holds only a warm start. In a compiled loop, it needs the true shapes."""
+    if in_numpy():
+        return Iterate(start.T, start.mu, FirstStep(start.T, None, start.warm_start), start.T, None)
     shapes = jax.eval_shape(partial(both_steps, model), start.T, start.mu, start.warm_start)
-    zero = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+    zero = jax.tree.map(lambda x: xp.zeros(x.shape, x.dtype), shapes)
     return zero._replace(first=zero.first._replace(warm_start=start.warm_start))
 
 
@@ -265,15 +269,15 @@ def _steps_in_last_vectors(model: Model, T: Blocks, mu: Array, last: Iterate) ->
     def inner_step(T: Blocks, warm_start: Any, last_size: Scalar) -> tuple:
         iterate = both_steps(model, T, mu, warm_start, last.vectors)
         size = squared_norm(residual(iterate))
-        T = jax.tree.map(partial(jnp.where, size < last_size), relaxed_update(iterate), T)
-        return T, iterate.first.warm_start, jnp.where(size < last_size, size, 0)
+        T = jax.tree.map(partial(xp.where, size < last_size), relaxed_update(iterate), T)
+        return T, iterate.first.warm_start, xp.where(size < last_size, size, 0)
 
     def unless_stopped(_: int, state: tuple) -> tuple:
         _T, _warm_start, last_size = state
-        return lax.cond(last_size > 0, inner_step, lambda *state: state, *state)
+        return cond(last_size > 0, inner_step, lambda *state: state, *state)
 
-    state = varying_alike((T, last.first.warm_start, squared_norm(residual(last))))
-    return lax.fori_loop(0, model.reusing_steps, unless_stopped, state)[0]
+    state = T, last.first.warm_start, squared_norm(residual(last))
+    return fori_loop(0, model.reusing_steps, unless_stopped, state)[0]
 
 
 def scale_blocks(blocks: Blocks, weights: Array) -> Blocks:
@@ -283,9 +287,9 @@ def scale_blocks(blocks: Blocks, weights: Array) -> Blocks:
 
 def difference(a: Blocks, b: Blocks) -> Blocks:
     """``a - b``, block by block."""
-    return jax.tree.map(jnp.subtract, a, b)
+    return jax.tree.map(xp.subtract, a, b)
 
 
 def lengths_of(blocks: Blocks) -> Array:
     """The Frobenius norm of each block."""
-    return jnp.stack([norm(x) for x in blocks])
+    return xp.array([norm(x) for x in blocks])

@@ -9,13 +9,14 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxlrr._backend.tracing import jit
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import cond, for_each, vmap, xp
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import Data, Scalar, static, structure
-from jaxlrr._linalg.basics import divide, eps, finite, norm, pseudorandom_like
+from jaxlrr._linalg.basics import callers_eps, divide, eps, finite, norm, pseudorandom_like
 from jaxlrr._linalg.matrix_functions import refined_decomposition, singular_values, spectral
 from jaxlrr._solver.terms import Term
 
@@ -46,28 +47,28 @@ class KnownByProx(Term):
 
     def conjugate_at(self, G: Array, x: Array) -> Scalar:
         """``f*(G)``, for a subgradient ``G`` at ``x``."""
-        return jnp.sum(G * x) - self.value(x)
+        return xp.sum(G * x) - self.value(x)
 
     def greatest_mu(self, G: Array, x: Array) -> Scalar | float:
         """The multiplier is ``mu`` times a difference of numbers as large as ``x``."""
-        size = (lambda M: jnp.abs(M).max()) if self.is_entrywise else norm
+        size = (lambda M: xp.abs(M).max()) if self.is_entrywise else norm
         ratio = divide(size(G), size(x))
-        return jnp.where(ratio > 0, ratio * _PRECISION / eps(x), jnp.inf)
+        return xp.where(ratio > 0, ratio * _PRECISION / eps(x), xp.inf)
 
     def is_curved(self, M: Array, t: Scalar) -> Scalar:
         """Where ``f`` is piecewise linear, its prox moves with its argument or not at all."""
         nudge = pseudorandom_like(M) * (M != 0)
         moved = jax.jvp(lambda M: self.prox(M, t)[0], (M,), (nudge,))[1]
-        return jnp.sum(moved * (nudge - moved)) > _LEAST_CURVATURE * jnp.sum(moved**2)
+        return xp.sum(moved * (nudge - moved)) > _LEAST_CURVATURE * xp.sum(moved**2)
 
     def dual_radius(self, X: Data, objective: Scalar, Y: Data) -> Scalar:
         """Estimate the most that a unit change of ``X`` can cost, if this term is its error.
 
         That is the length of ``Y``, and the slope of any kink at zero, which rounding may cross.
         """
-        nudge = 64 * eps(X) * pseudorandom_like(X) * (jnp.any(X, 1)[:, None] & jnp.any(X, 0))
+        nudge = 64 * eps(X) * pseudorandom_like(X)
         kink = self.value(nudge) + self.value(-nudge) - 2 * self.value(0 * nudge)
-        return norm(Y) + divide(jnp.abs(kink), norm(nudge))
+        return norm(Y) + divide(xp.abs(kink), norm(nudge))
 
     def nearest_multiplier(self, Y: Data, E: Data, mu: Scalar) -> tuple[Scalar, Data, Scalar]:
         """A multiplier ``share Y + change`` whose conjugate is known: gives those three.
@@ -83,11 +84,11 @@ class KnownByProx(Term):
             miss = (E - K) / t
             return miss, self.conjugate_at(Y + miss, K)
 
-        t = jnp.maximum(1 / mu, 4 * divide(jnp.abs(E).max(), jnp.abs(Y).max()))
+        t = xp.maximum(1 / mu, 4 * divide(xp.abs(E).max(), xp.abs(Y).max()))
         miss, conjugate = subgradient_near(Y, E, t)
-        w = jnp.minimum(2 * divide(jnp.abs(miss).max(), jnp.abs(Y).max()), 0.5)
+        w = xp.minimum(2 * divide(xp.abs(miss).max(), xp.abs(Y).max()), 0.5)
         H = -(1 - w) * divide(miss, w)
-        miss, other = subgradient_near(H, jnp.zeros_like(E), t / eps(E) ** 0.5)
+        miss, other = subgradient_near(H, xp.zeros_like(E), t / eps(E) ** 0.5)
         return 1 - w, w * miss, (1 - w) * conjugate + w * other
 
 
@@ -102,27 +103,28 @@ class Custom(KnownByProx):
     unit: Scalar  # The caller's functions know their own units, and not the solver's.
     weight: Scalar
     is_entrywise: bool = static(default=False)
+    needs_jax: bool = static(default=False)  # Those of `jaxlrr.penalties` also run in NumPy.
 
     def prox(self, M: Array, t: Scalar | float, vectors: Any = None) -> tuple[Array, None]:
         return self._step(M, t * self.weight * self.unit), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
-        return self.weight * jnp.asarray(self.given_value(x * self.unit), x.dtype) / self.unit
+        return self.weight * xp.asarray(self.given_value(x * self.unit), x.dtype) / self.unit
 
     def nearest_feasible(self, x: Array) -> Array:
-        return lax.cond(self.confines, lambda: self._step(x, _NO_STEP), lambda: x)
+        return cond(self.confines, lambda: self._step(x, _NO_STEP), lambda: x)
 
     def envelope(self, M: Array, K: Array, mu: Scalar) -> Scalar:
         """The Moreau envelope at ``M``, whose prox is ``K``, as a function of the term's arrays.
 
         Only a constraint needs the motion of ``K``.
         """
-        K = jnp.where(self.confines, self.prox(M, 1 / mu)[0], K)
-        return self.value(K) + mu * jnp.sum((K - M) ** 2) / 2
+        K = xp.where(self.confines, self.prox(M, 1 / mu)[0], K)
+        return self.value(K) + mu * xp.sum((K - M) ** 2) / 2
 
     def _step(self, M: Array, t: Scalar | float) -> Array:
-        t = jnp.asarray(t, M.dtype)
-        return jnp.asarray(self.given_prox(M * self.unit, t), M.dtype) / self.unit
+        t = xp.asarray(t, M.dtype)
+        return xp.asarray(self.given_prox(M * self.unit, t), M.dtype) / self.unit
 
 
 @structure
@@ -133,7 +135,7 @@ class ExceptLastRow(KnownByProx):
     is_entrywise = True
 
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
-        return jnp.pad(self.error.prox(M[:-1], t)[0], ((0, 1), (0, 0))), None
+        return xp.pad(self.error.prox(M[:-1], t)[0], ((0, 1), (0, 0))), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
         return self.error.value(x[:-1])
@@ -154,9 +156,9 @@ class OfSingularValues(Term):
         return spectral(M, lambda s: self.function.prox(s, t)[0], refined_decomposition), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
-        s = singular_values(x) if x.ndim else jnp.zeros(self.count, x.dtype)
+        s = singular_values(x) if x.ndim else xp.zeros(self.count, x.dtype)
         # A steep function would make much of the rounding in a zero singular value.
-        return self.function.value(jnp.where(s > 32 * eps(x) * s[0], s, 0))
+        return self.function.value(xp.where(s > 32 * eps(x) * s[0], s, 0))
 
 
 class Customs(NamedTuple):
@@ -183,34 +185,36 @@ class Customs(NamedTuple):
 
 @jit
 def probe(
-    value: Partial, prox: Partial, one: Scalar, *, shape: tuple[int, ...], role: str
-) -> Custom:
-    """Test the prox against the value, and see whether it enforces a constraint."""
-    term = Custom(
-        *lax.stop_gradient((value, prox)), fault=one, confines=one > 0, unit=one, weight=one
-    )
+    one: Scalar, value: Partial, prox: Partial, *, shape: tuple[int, ...], role: str
+) -> tuple[Scalar, Scalar]:
+    """The `Fault` in the prox or the value, and whether the prox enforces a constraint."""
+    term = Custom(*stop_gradient((value, prox)), fault=one, confines=one > 0, unit=one, weight=one)
     if role == "rank":
-        M, test = jnp.geomspace(2, 0.01, shape[0], dtype=one.dtype), _has_a_better_rival
+        M, test = xp.geomspace(2, 0.01, shape[0], dtype=one.dtype), _has_a_better_rival
     else:
-        M, test = pseudorandom_like(jnp.zeros(shape, one.dtype)), _is_no_subgradient
+        M, test = pseudorandom_like(xp.zeros(shape, one.dtype)), _is_no_subgradient
 
     def fault_at(t: Scalar) -> Scalar:
-        points = jnp.stack([M, 0.97 * M])
-        K = lax.map(lambda M: term.prox(M, t)[0], points)
-        h = lax.map(term.value, K)
-        signs = ~jnp.isfinite(h + norm(K)).all(), h.min() < -100 * eps(M), test(term, t, points, K)
+        points = xp.stack([M, 0.97 * M])
+        K = for_each(lambda M: term.prox(M, t)[0], points)
+        h = for_each(term.value, K)
+        signs = (
+            ~xp.isfinite(h + norm(K)).all(),
+            h.min() < -100 * callers_eps(M),
+            test(term, t, points, K),
+        )
         faults = Fault.NOT_FINITE, Fault.NEGATIVE, Fault.MISMATCH
-        return jnp.select(signs, [fault.value for fault in faults])
+        return xp.select(signs, [fault.value for fault in faults])
 
     def moves_at(size: Scalar) -> Scalar:
-        return jnp.abs(term.nearest_feasible(size * M) - size * M).max() > 1e-3 * jnp.abs(size)
+        return xp.abs(term.nearest_feasible(size * M) - size * M).max() > 1e-3 * xp.abs(size)
 
-    fault = lax.map(fault_at, jnp.array(_STEPS, M.dtype)).max()
+    fault = for_each(fault_at, xp.array(_STEPS, M.dtype)).max()
     sizes = [1e-3, 1e4, 1e12, *([] if role == "rank" else [-1e-3, -1e12])]
-    confines = lax.map(moves_at, jnp.array(sizes, M.dtype)).any()
+    confines = for_each(moves_at, xp.array(sizes, M.dtype)).any()
     if role == "error":  # Projecting E would break X = A Z + E, so there would be no upper bound.
-        fault = jnp.where(confines, Fault.CONSTRAINT.value, fault)
-    return Custom(value, prox, fault, confines, one, one, is_entrywise=role == "error")
+        fault = xp.where(confines, Fault.CONSTRAINT.value, fault)
+    return fault, confines
 
 
 def _is_no_subgradient(term: Custom, t: Scalar, points: Array, K: Array) -> Scalar:
@@ -218,24 +222,24 @@ def _is_no_subgradient(term: Custom, t: Scalar, points: Array, K: Array) -> Scal
 
     The certificate rests on that: ``h(x) >= h(K) + <G, x - K>``. Here ``x`` is a nearby result.
     """
-    h, move = lax.map(term.value, K), K[::-1] - K
+    h, move = for_each(term.value, K), K[::-1] - K
     promised = ((points - K) * move).reshape(2, -1).sum(1) / t
     # A value near zero may be a sum that cancels, and then rounds as the unshrunk one does.
     unshrunk = finite(term.value(term.nearest_feasible(points[0])))
     in_products = (100 * norm(points[0]) * norm(move) + 8 * norm(points[0] - K[0]) * norm(K[0])) / t
-    rounding = eps(K) * (100 * h.sum() + in_products + 16 * unshrunk)
-    return jnp.any(h + promised - h[::-1] > 1e-3 * jnp.abs(promised) + rounding)
+    rounding = callers_eps(K) * (100 * h.sum() + in_products + 16 * unshrunk)
+    return xp.any(h + promised - h[::-1] > 1e-3 * xp.abs(promised) + rounding)
 
 
 def _has_a_better_rival(term: Custom, t: Scalar, points: Array, K: Array) -> Scalar:
     """Convex or not, no other point may do better in what the prox minimises."""
-    M, K, nearby = points[0], K[0], jnp.array([0.5, 0.97, 1.03, 2], K.dtype)
-    rivals = jax.vmap(lambda c: jnp.stack([term.prox(M, c * t)[0], term.nearest_feasible(c * K)]))(
+    M, K, nearby = points[0], K[0], xp.array([0.5, 0.97, 1.03, 2], K.dtype)
+    rivals = vmap(lambda c: xp.stack([term.prox(M, c * t)[0], term.nearest_feasible(c * K)]))(
         nearby
     )
 
     def cost(x: Array) -> Scalar:
-        return t * term.value(x) + jnp.sum((x - M) ** 2) / 2
+        return t * term.value(x) + xp.sum((x - M) ** 2) / 2
 
-    rounding = 100 * eps(M) * (cost(K) + norm(M) * norm(M - K))
-    return jnp.any(jax.vmap(jax.vmap(cost))(rivals) < cost(K) - rounding)
+    rounding = 100 * callers_eps(M) * (cost(K) + norm(M) * norm(M - K))
+    return xp.any(vmap(vmap(cost))(rivals) < cost(K) - rounding)

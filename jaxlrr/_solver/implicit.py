@@ -16,7 +16,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrr._backend.tracing import first_order, lanes_in_turn, link_arrays, nan_unless, precise
+from jaxlrr._backend.derivatives import custom_jvp, first_order, link_arrays, nan_unless
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.lanes import lanes_in_turn
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import precise
 from jaxlrr._backend.types import Blocks, Scalar
 from jaxlrr._linalg.basics import divide, eps
 from jaxlrr._solver import admm
@@ -52,15 +56,15 @@ def report_tangent(result: Any, dobjective: Scalar) -> Report:
     return Report(dobjective, *map(jax.custom_derivatives.zero_from_primal, rest))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def optimum(model_of: ModelOf, problem: Any, init: Any, stop: Stop) -> tuple[Any, Report]:
     """The `Constraint.solution` of a problem, and its report. ``init`` may be an earlier one."""
-    return _minimise(model_of, problem, init, stop, jnp.full_like(stop.tol, jnp.inf))[:2]
+    return _minimise(problem, init, stop, xp.full_like(stop.tol, xp.inf), model_of=model_of)[:2]
 
 
-@partial(jax.jit, static_argnums=0)  # So that the derivative need not trace it again.
+@jit  # So that the derivative need not trace it again.
 def _minimise(
-    model_of: ModelOf, problem: Any, init: Any, stop: Stop, settle: Scalar
+    problem: Any, init: Any, stop: Stop, settle: Scalar, *, model_of: ModelOf
 ) -> tuple[Any, Report, Iterate]:
     return lanes_in_turn(lambda stop: admm.Admm(model_of(problem), stop, settle).run(init))(stop)
 
@@ -71,14 +75,14 @@ def _optimum_jvp(model_of: ModelOf, primals: tuple, tangents: tuple) -> tuple[tu
     (problem, _, stop), change = primals, tangents[0]
     # A gap of tol fixes the solution only to sqrt(tol), which may be the wrong side of a kink.
     settle = jnp.maximum(stop.tol / 10, _RESIDUAL_ROUNDING * eps(stop.tol))
-    point, report, iterate = first_order(partial(_minimise, model_of))(*primals, settle)
+    point, report, iterate = first_order(partial(_minimise, model_of=model_of))(*primals, settle)
     root = _Root(model_of, problem, point, iterate)
 
     # Short of the optimum the residual is not zero, and its derivative would mislead.
     converged = report.status == int(Status.CONVERGED)
     trusted = converged & (root.relative_residual <= 2 * settle)
     if stop.tol.dtype == jnp.float32 and any(term.is_flat for term in root.model.terms):
-        trusted &= root.is_curved() | root.is_on_last_piece(stop)
+        trusted = trusted & (root.is_curved() | root.is_on_last_piece(stop))
 
     dpoint = _only_if(trusted, partial(root.point_derivative, stop), change)
     dobjective = _only_if(converged, root.objective_derivative, change)
@@ -168,7 +172,9 @@ class _Root:
         for i, (term, M, x) in enumerate(each):
             if term.is_entrywise:
                 t = (1 + _NEAR * uncertainty) / self.iterate.mu[i]
-                is_linear &= jnp.mean((term.prox(M, t)[0] == 0) & (x != 0), dtype=x.dtype) <= _FEW
+                is_linear = is_linear & (
+                    jnp.mean((term.prox(M, t)[0] == 0) & (x != 0), dtype=x.dtype) <= _FEW
+                )
         return is_linear
 
 

@@ -7,17 +7,19 @@ predicts success or a period has passed.
 A method may also keep a `History`, for Anderson acceleration of its steps.
 """
 
+import functools
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
-from jaxlrr._backend.tracing import is_traced, varying_alike, while_loop
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import callers_dtype, cond, fori_loop, varying_alike, while_loop, xp
+from jaxlrr._backend.tracing import is_traced
 from jaxlrr._backend.types import Blocks
 from jaxlrr._boundary import checks
 from jaxlrr._linalg.basics import eps, root
@@ -36,11 +38,11 @@ class Stop(NamedTuple):
     """Stop at an error of ``tol``, or after ``max_iter`` steps."""
 
     tol: Array
-    max_iter: Array
+    max_iter: Any
 
     def only_if(self, valid: Array) -> "Stop":
         """Take no step on invalid input, so that it cannot hold up the other lanes of a vmap."""
-        return Stop(self.tol, jnp.where(valid & (self.tol >= 0), self.max_iter, 0))
+        return Stop(self.tol, xp.where(valid & (self.tol >= 0), self.max_iter, 0))
 
 
 def checked_stop(tol: Any, max_iter: Any, dtype: DTypeLike, most_steps: int) -> Stop:
@@ -65,14 +67,14 @@ class Run(NamedTuple):
 
 def begin(state: Any, stop: Stop) -> Run:
     """Before the first step."""
-    unknown, zero = jnp.full_like(stop.tol, jnp.inf), jnp.int32(0)
-    return Run(state, zero, unknown, zero, unknown, jnp.full_like(stop.tol, _FIRST_RATIO))
+    unknown, zero = xp.full_like(stop.tol, xp.inf), xp.int32(0)
+    return Run(state, zero, unknown, zero, unknown, xp.full_like(stop.tol, _FIRST_RATIO))
 
 
 def advance(step: Step, measure: Measure, stop: Stop, run: Run) -> Run:
     """One step, and the measurement if that is due."""
     run = varying_alike(_stepped(step, run))
-    return lax.cond(_is_due(stop, run), partial(_measured, measure), lambda run: run, run)
+    return cond(_is_due(stop, run), partial(_measured, measure), lambda run: run, run)
 
 
 def repeat(step: Step, state: Any, stop: Stop, measure: Measure = lambda *given: given) -> Run:
@@ -95,14 +97,14 @@ def repeat(step: Step, state: Any, stop: Stop, measure: Measure = lambda *given:
 
 def status_of(error: Array, tol: Array) -> Array:
     """The status of a run that ended with this error."""
-    status = jnp.where(jnp.isnan(error), int(Status.BREAKDOWN), int(Status.MAX_ITER))
-    converged = jnp.isfinite(error) & (error <= tol)
-    return jnp.where(converged, int(Status.CONVERGED), status).astype(jnp.int32)
+    status = xp.where(xp.isnan(error), int(Status.BREAKDOWN), int(Status.MAX_ITER))
+    converged = xp.isfinite(error) & (error <= tol)
+    return xp.where(converged, int(Status.CONVERGED), status).astype(xp.int32)
 
 
 def _stepped(step: Step, run: Run) -> Run:
     state, estimate = step(run.state)
-    return run._replace(state=state, steps=run.steps + 1, estimate=lax.stop_gradient(estimate))
+    return run._replace(state=state, steps=run.steps + 1, estimate=stop_gradient(estimate))
 
 
 def _is_due(stop: Stop, run: Run) -> Array:
@@ -139,15 +141,15 @@ def start_history(blocks: Blocks, memory: int) -> History:
     """A history of up to ``memory`` steps, starting from ``blocks``."""
     affordable = _BUDGET // (2 * sum(block.size for block in blocks))
     # The tight tolerances of float64 can be out of reach with no memory at all.
-    memory = min(memory, max(affordable, int(blocks[0].dtype == jnp.float64)))
-    past = (jax.tree.map(jnp.zeros_like, blocks),) * memory
-    return History(blocks, past, past, jnp.zeros((memory, memory), blocks[0].dtype), jnp.int32(0))
+    memory = min(memory, max(affordable, int(callers_dtype(blocks[0]) == xp.float64)))
+    past = (jax.tree.map(xp.zeros_like, blocks),) * memory
+    return History(blocks, past, past, xp.zeros((memory, memory), blocks[0].dtype), xp.int32(0))
 
 
 def restart_if(condition: Array, history: History, blocks: Blocks) -> History:
     """Forget the past, and go on from ``blocks``."""
-    iterate = jax.tree.map(lambda *x: jnp.where(condition, *x), blocks, history.iterate)
-    return history._replace(iterate=iterate, steps=jnp.where(condition, 0, history.steps))
+    iterate = jax.tree.map(lambda *x: xp.where(condition, *x), blocks, history.iterate)
+    return history._replace(iterate=iterate, steps=xp.where(condition, 0, history.steps))
 
 
 def accelerate(history: History, update: Blocks, residual: Blocks) -> tuple[History, Array]:
@@ -159,30 +161,30 @@ def accelerate(history: History, update: Blocks, residual: Blocks) -> tuple[Hist
     if not history.updates:
         return history._replace(iterate=update), root(squared_norm(residual))
     updates, residuals = (update, *history.updates), (residual, *history.residuals)
-    overlaps = jnp.stack([inner(residual, other) for other in residuals])
+    overlaps = xp.array([inner(residual, other) for other in residuals])
     own, cross, past = overlaps[0], overlaps[1:], history.gram
 
     # Least squares over the differences from this residual. The ridge covers their cancellation.
     ages = np.arange(len(past))
     used, identity = ages < history.steps, np.eye(len(past), dtype=past.dtype)
-    ridge = eps(own) ** 0.75 * (own + jnp.sum(past * identity, 1))
+    ridge = eps(own) ** 0.75 * (own + (past * identity).sum(1))
     normal = own - cross - cross[:, None] + past + ridge * identity
-    normal = jnp.where(used & used[:, None], normal, identity)
-    weights = _solve_small(normal, jnp.where(used, own - cross, 0))
+    normal = xp.where(used & used[:, None], normal, identity)
+    weights = _solve_small(normal, xp.where(used, own - cross, 0))
 
     failed = (history.steps > 1) & (own > past[0, 0])
-    weights = jnp.where(failed, ages == 0, jnp.where(jnp.isfinite(weights), weights, 0))
+    weights = xp.where(failed, ages == 0, xp.where(xp.isfinite(weights), weights, 0))
     iterate = jax.tree.map(
         lambda new, *old: sum((weights[i] * (x - new) for i, x in enumerate(old)), new), *updates
     )
-    gram = jnp.vstack([overlaps, jnp.column_stack([cross, past])])[:-1, :-1]
-    steps = jnp.where(failed, 0, history.steps + 1)
+    gram = xp.vstack([overlaps, xp.column_stack([cross, past])])[:-1, :-1]
+    steps = xp.where(failed, 0, history.steps + 1)
     return History(iterate, updates[:-1], residuals[:-1], gram, steps), root(own)
 
 
 def inner(a: Blocks, b: Blocks) -> Array:
     """The inner product of two iterates."""
-    return jnp.stack([jnp.sum(x * y) for x, y in zip(a, b, strict=True)]).sum()
+    return functools.reduce(xp.add, [(x * y).sum() for x, y in zip(a, b, strict=True)])
 
 
 def squared_norm(blocks: Blocks) -> Array:
@@ -196,6 +198,6 @@ def _solve_small(M: Array, b: Array) -> Array:
 
     def eliminate(i: Array, system: Array) -> Array:
         pivot = system[i] / system[i, i]
-        return jnp.where(rows == i, pivot, system - system[:, i, None] * pivot)
+        return xp.where(rows == i, pivot, system - system[:, i, None] * pivot)
 
-    return lax.fori_loop(0, len(b), eliminate, jnp.column_stack([M, b]))[:, -1]
+    return fori_loop(0, len(b), eliminate, xp.column_stack([M, b]))[:, -1]

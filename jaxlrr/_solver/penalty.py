@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -14,9 +15,11 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from jaxlrr._backend.engine import xp
 from jaxlrr._backend.tracing import is_traced, precise
 from jaxlrr._backend.types import structure
 from jaxlrr._boundary.checks import as_array
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._solver.custom import Custom, Fault, probe
 from jaxlrr._solver.terms import ERROR_NORMS, Norm, Nuclear, TensorNuclear, Term
 
@@ -210,7 +213,7 @@ def checked_term(role: str, penalty: object, shape: tuple[int, ...], dtype: DTyp
     x, t = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), dtype)
 
     def checked(method: Callable, wanted: tuple[int, ...], args: tuple, *given: Array) -> Array:
-        result = method(*given, *args)
+        result = method(penalty, *given, *args)
         found = np.shape(result) if np.isscalar(result) or hasattr(result, "shape") else None
         if found != wanted:
             unknown = _UNKNOWNS.get(role, "its argument")
@@ -221,13 +224,22 @@ def checked_term(role: str, penalty: object, shape: tuple[int, ...], dtype: DTyp
             )
         return result
 
-    value = trace_with_data(functools.partial(checked, penalty.value, ()), args, x)
-    prox = trace_with_data(functools.partial(checked, penalty.prox, shape), args, x, t)
-    kind = role if role in _UNKNOWNS else "penalty"
-    term = probe(value, prox, jax.device_put(np.ones((), dtype)), shape=shape, role=kind)
-    if not is_traced(term.fault) and (fault := int(jax.device_get(term.fault))):
-        raise ValueError(f"{owner} {_FAULTS[Fault(fault)]}")
-    return term
+    def with_data(method: Callable, wanted: tuple[int, ...], *given: Any) -> Partial:
+        check = precise(functools.partial(checked, method, wanted))
+        if penalty._name is None:
+            return trace_with_data(check, args, *given)
+        jax.eval_shape(check, args, *given)
+        return Partial(method, Penalty.tree_unflatten(penalty._name, (*penalty._functions, args)))
+
+    functions = with_data(Penalty.value, (), x), with_data(Penalty.prox, shape, x, t)
+    one, needs_jax = jax.device_put(np.ones((), dtype)), penalty._name is None
+    where: Any = {"shape": shape, "role": role if role in _UNKNOWNS else "penalty"}
+    fault, confines = dispatch(
+        probe, one, *functions, entries=math.prod(shape), compiled=needs_jax, **where
+    )
+    if not is_traced(fault) and jax.device_get(fault):
+        raise ValueError(f"{owner} {_FAULTS[Fault(jax.device_get(fault))]}")
+    return Custom(*functions, fault, confines, one, one, role == "error", needs_jax)
 
 
 def _as_data(name: str, value: Any) -> Array:
@@ -241,8 +253,8 @@ def _in_dtype_of(x: Array, args: tuple) -> tuple:
     """A float64 weight must not promote float32 data. Whole numbers stay so: they may index."""
 
     def cast(leaf: Any) -> Any:
-        both_real = all(jnp.issubdtype(jnp.result_type(y), jnp.floating) for y in (x, leaf))
-        return jnp.asarray(leaf, jnp.result_type(x)) if both_real else leaf
+        both_real = all(xp.issubdtype(xp.result_type(y), xp.floating) for y in (x, leaf))
+        return xp.asarray(leaf, xp.result_type(x)) if both_real else leaf
 
     return jax.tree.map(cast, args)
 

@@ -3,7 +3,10 @@
 import enum
 from typing import NamedTuple
 
+import jax
 from jax import Array
+
+from jaxlrr._backend.tracing import is_traced
 
 
 class Status(enum.IntEnum):
@@ -61,4 +64,7 @@ class Result:
     @property
     def converged(self) -> Array:
         """Whether the stopping rule was met: by default, a finite ``gap`` within ``tol``."""
-        return self.status == int(Status.CONVERGED)  # type: ignore[attr-defined]
+        status, success = self.status, int(Status.CONVERGED)  # type: ignore[attr-defined]
+        if is_traced(status) or getattr(status, "committed", True):
+            return status == success
+        return jax.device_put(jax.device_get(status) == success)  # JAX's own == would compile.

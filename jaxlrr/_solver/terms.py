@@ -6,10 +6,9 @@ The paper's norms are here. A term that is known only by its prox is in `custom`
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._backend.engine import vmap, xp
 from jaxlrr._backend.types import Data, Scalar, static, structure
 from jaxlrr._linalg import matrix_functions
 from jaxlrr._linalg.basics import divide, norm, spectral_excess, wide
@@ -50,7 +49,7 @@ class Term:
         For a norm, that is its dual norm over its weight. There is a factor for each column, if
         ``f`` is a sum over the columns.
         """
-        return jnp.ones((), G.dtype)
+        return xp.ones((), G.dtype)
 
     def conjugate(self, G: Array) -> Scalar | float:
         """``f*(G)``, for a ``G`` with no excess. That of a norm is zero."""
@@ -62,7 +61,7 @@ class Term:
 
     def greatest_mu(self, G: Array, x: Array) -> Scalar | float:
         """The ``mu`` above which the multiplier would round too much to be of use."""
-        return jnp.inf
+        return xp.inf
 
     def is_curved(self, M: Array, t: Scalar) -> Scalar | bool:
         """Whether ``f`` has no flat piece around ``prox(M, t)``, even if it might have had."""
@@ -86,12 +85,12 @@ def _lengths(M: Array) -> Array:
 
 def _shrink_columns(M: Array, t: Array) -> Array:
     """Lemma 4.1."""
-    return jnp.where((_lengths(M) <= t) & (t > 0), 0, M * (1 - divide(t, _lengths(M))))
+    return xp.where((_lengths(M) <= t) & (t > 0), 0, M * (1 - divide(t, _lengths(M))))
 
 
 def shrink_entries(M: Array, t: Array) -> Array:
     """Move each entry towards zero by ``t``."""
-    return jnp.where((jnp.abs(M) <= t) & (t > 0), 0, M - jnp.sign(M) * t)
+    return xp.where((xp.abs(M) <= t) & (t > 0), 0, M - xp.sign(M) * t)
 
 
 ERROR_NORMS = {
@@ -119,25 +118,24 @@ class Norm(Term):
 
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, None]:
         shrunk = self.g.prox(self._observed(M), t * self.weight)
-        return shrunk if self.missing is None else jnp.where(self.missing, M, shrunk), None
+        return shrunk if self.missing is None else xp.where(self.missing, M, shrunk), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
-        return self.weight * jnp.sum(self.g.of_columns(self._observed(x)))
+        return self.weight * xp.sum(self.g.of_columns(self._observed(x)))
 
     def excess(self, G: Array) -> Array:
         if self.g.degree == 2:
             return super().excess(G)
-        return jnp.maximum(1, divide(self.g.dual_of_columns(G), self.weight))
+        return xp.maximum(1, divide(self.g.dual_of_columns(G), self.weight))
 
     def conjugate(self, G: Array) -> Scalar | float:
-        return jnp.sum(G * divide(G, self.weight)) / 4 if self.g.degree == 2 else 0
+        return xp.sum(G * divide(G, self.weight)) / 4 if self.g.degree == 2 else 0
 
     def dual_radius(self, X: Data, objective: Scalar, Y: Any = None) -> Scalar:
         """A bound on ``||Y||_F`` at the optimum: the most that a unit change of ``X`` can cost."""
         if self.g.degree == 2:
-            return 2 * jnp.sqrt(self.weight) * jnp.sqrt(objective)
-        count = jnp.any(X, 0).sum(dtype=X.dtype)
-        return self.weight * jnp.sqrt(count * len(X) if self.g.entrywise else count)
+            return 2 * xp.sqrt(self.weight) * xp.sqrt(objective)
+        return self.weight * (X.size if self.g.entrywise else X.shape[1]) ** 0.5
 
     def nearest_multiplier(self, Y: Data, E: Data, mu: Scalar) -> tuple[Any, Data | None, Any]:
         """As in `custom.KnownByProx`. Where the error is free, its multiplier must be zero."""
@@ -183,11 +181,11 @@ class Nuclear(Term):
                 return matrix_functions.singular_values(x)
             return divide(norm(Q.conj().T @ wide(x), 1), norm(Q, 0))
 
-        return self.weight * jnp.sum(_of_each_matrix(bound, x, vectors)) if x.ndim else x
+        return self.weight * xp.sum(_of_each_matrix(bound, x, vectors)) if x.ndim else x
 
     def excess(self, G: Array) -> Array:
-        scaled = divide(G, jnp.asarray(self.weight, G.real.dtype))
-        return jnp.max(_of_each_matrix(spectral_excess, scaled), initial=1)
+        scaled = divide(G, xp.asarray(self.weight, G.real.dtype))
+        return xp.max(_of_each_matrix(spectral_excess, scaled), initial=1)
 
 
 @structure
@@ -211,7 +209,7 @@ class TensorNuclear(Nuclear):
         return (of_reals + 2 * sum(of_pairs)) / (self.n3 or x.shape[-1])
 
     def excess(self, G: Array) -> Array:
-        return jnp.stack(list(map(super().excess, self._slices(G)))).max()
+        return xp.stack(list(map(super().excess, self._slices(G)))).max()
 
     def _slices(self, x: Array) -> list[Array]:
         return fourier_slices(fold(x, self.n3) if self.n3 else x)
@@ -219,7 +217,7 @@ class TensorNuclear(Nuclear):
 
 def _of_each_matrix(function: Callable[..., T], M: Array, *others: Any) -> T:
     for _ in M.shape[:-2]:
-        function = jax.vmap(function)
+        function = vmap(function)
     return function(M, *others)
 
 
@@ -233,13 +231,13 @@ class Ball(Term):
         return self.nearest_feasible(M), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
-        return jnp.zeros_like(self.radius)
+        return xp.zeros_like(self.radius)
 
     def conjugate(self, G: Array) -> Scalar:
         return self.radius * norm(G)
 
     def nearest_feasible(self, x: Array) -> Array:
-        return x * jnp.where(norm(x) > self.radius, divide(self.radius, norm(x)), 1)
+        return x * xp.where(norm(x) > self.radius, divide(self.radius, norm(x)), 1)
 
 
 class OffDiagonalL1(Term):
@@ -251,10 +249,10 @@ class OffDiagonalL1(Term):
         return self.nearest_feasible(shrink_entries(M, t)), None
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
-        return jnp.abs(x).sum()
+        return xp.abs(x).sum()
 
     def excess(self, G: Array) -> Array:
-        return jnp.maximum(1, jnp.abs(self.nearest_feasible(G)).max(0))
+        return xp.maximum(1, xp.abs(self.nearest_feasible(G)).max(0))
 
     def nearest_feasible(self, x: Array) -> Array:
-        return jnp.where(jnp.eye(len(x), dtype=bool), 0, x)
+        return xp.where(xp.eye(len(x), dtype=bool), 0, x)

@@ -15,7 +15,9 @@ def key_for(random_state: int | np.random.RandomState | None) -> jax.Array | Non
     """``None`` is a fixed seed, as everywhere in jaxlrr."""
     if random_state is None:
         return None
-    return jax.random.key(check_random_state(random_state).randint(2**31 - 1))
+    # This is jax.random.key(seed), which would compile.
+    words = np.array([0, check_random_state(random_state).randint(2**31 - 1)], np.uint32)
+    return jax.random.wrap_key_data(jax.device_put(words), impl="threefry2x32")
 
 
 def unchanged_if_it_fails(fit: Method) -> Method:

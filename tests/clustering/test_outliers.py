@@ -18,10 +18,22 @@ def _float32():
 
 
 @pytest.mark.parametrize("noise", [0, 0.001, 0.01, 0.05, 0.3, 1])
-def test_few_false_alarms_at_any_level_of_noise(noise):
+def test_few_false_alarms_at_any_level_of_noise(noise, engine):
     for seed in range(3):
         clean = jaxlrr.datasets.union_of_subspaces(jax.random.key(seed), noise=noise).X
         assert jaxlrr.find_outliers(clean).is_outlier.mean() <= 0.02
+
+
+@pytest.mark.filterwarnings(
+    "ignore:The samples could be told apart"
+)  # The labels are not at issue.
+@pytest.mark.parametrize("offset", [0, 3, 1000])
+def test_no_default_call_on_clean_data_picks_a_lam_that_it_cannot_certify(offset, engine):
+    for seed in range(12):
+        clean = np.float32(subspaces(seed, d=30, dim=3, each=40)[0] + offset)
+        assert jaxlrr.find_outliers(clean).solution.converged
+        assert jaxlrr.cluster(clean, 3).solution.converged
+        assert jaxlrr.cluster(clean, 3, outliers="auto").solution.converged
 
 
 @pytest.mark.parametrize("factor", [10, 1e3, 1e6])

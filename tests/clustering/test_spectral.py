@@ -1,11 +1,12 @@
-import functools
-
 import jax
 import numpy as np
 import pytest
 
 import jaxlrr
+from jaxlrr._backend.engine import xp
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.tracing import precise
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._clustering import graph
 from jaxlrr._clustering.extension import Nodes, extend
 from jaxlrr.metrics import segmentation_error
@@ -81,27 +82,24 @@ def test_old_style_keys_of_any_implementation(implementation):
 def test_a_sample_that_z_leaves_out_takes_no_eigenvector():
     rows = np.array([[1, 0.1, 0], [1, -0.1, 0], [1, 0, 0], [0, 0, 1e-3]])
     rows[:3] /= np.linalg.norm(rows[:3], axis=1, keepdims=True)
-    options, two = graph.GraphOptions(), np.int32(2)
-    near = precise(graph.neighbourhood)(rows, False, options)
-    values = graph.cut_graph(near, two, two, two, options=options).values
+    near = precise(graph.neighbourhood)(graph.cosines(rows, rows, False), 2)
+    values = precise(graph.sparse_spectrum)(near, 2, 4, 3, 4).values
     assert values[0] > 0.99 > 0.5 > values[1]
 
 
-def test_screening_gives_the_labels_that_all_the_nodes_give():
+def test_screening_gives_the_labels_that_all_the_nodes_give(engine):
     rng = np.random.default_rng(0)
     truth = rng.choice(3, 3000, p=[0.7, 0.28, 0.02])
     rows = np.eye(4)[truth] + 0.3 * rng.normal(size=(3000, 4))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    nodes, dense, k = rows[:1024], np.int32(0), np.int32(3)
-    options = graph.GraphOptions()
-    near = precise(graph.neighbourhood)(nodes, False, options)
-    cut = graph.cut_graph(near, dense, k, k, options=options)
-    nodes = jax.device_put(Nodes(np.arange(1024), nodes, cut, dense, False))
+    way = graph.Graph(np.int32(3), 0, 3, False, graph.GraphOptions(4, "unit", 0, 3))
+    nodes = Nodes(np.arange(1024), rows[:1024], jit(graph.Graph.cut)(way, rows[:1024]), way)
 
-    @functools.partial(jax.jit, static_argnums=1)
-    @precise
     def labels(rows, screen):
-        return extend(rows.__getitem__, len(rows), nodes, options, screen)
+        def run(rows, nodes, *, screen):
+            return extend(rows.__getitem__, xp.full(len(rows), -1, "int32"), nodes, screen)
+
+        return dispatch(jit(run), rows, nodes, screen=screen)
 
     assert labels(rows, True).tolist() == labels(rows, False).tolist()
     # Extended to the graph's own nodes, the eigenvectors have the values that they had.

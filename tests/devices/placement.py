@@ -1,6 +1,7 @@
 """Results lie where the arguments do. Run in a fresh process by test_sharding.py."""
 
 import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jaxlrr
-from jaxlrr._boundary import dispatch
 from jaxlrr._lrr.routes import restricted
+from tests.oracles import subspaces
 
 if __name__ == "__main__":
     jax.config.update("jax_num_cpu_devices", 2)
@@ -75,15 +76,27 @@ def gradients_and_clusters_inside_shard_map():
     assert (np.asarray(slopes)[1:] < 0).all()
 
 
+def the_search_inside_shard_map_and_on_sharded_columns():
+    data, truth = subspaces(d=10, each=8, noise=0.01)
+    batch = np.float32([data, 3 * data])
+    labels = jax.vmap(lambda X: jaxlrr.cluster(X, max_k=4).labels)
+    run = jax.shard_map(labels, mesh=MESH, in_specs=P("x"), out_specs=P("x"))
+    assert jax.jit(run)(put(batch, "x")).tolist() == [truth.tolist()] * 2
+    assert jaxlrr.cluster(put(batch[0], None, "x"), 3).labels.tolist() == truth.tolist()
+
+
 def input_on_the_second_device():
     device = jax.devices()[1]
     data = jax.device_put(X, device)
-    on_host = dispatch._resize_on_host
-    dispatch._resize_on_host = lambda array, shape: (
-        on_host(array, shape=shape) if isinstance(array, np.ndarray) else None  # It would break.
-    )
     result = jaxlrr.cluster(data, 2, 0.2)
-    results = result, result.solution.Z, result.predict(data), jaxlrr.affinity(result.solution)
+    searched = jaxlrr.cluster(data, 2, graph=3)
+    results = (
+        searched,
+        result,
+        result.solution.Z,
+        result.predict(data),
+        jaxlrr.affinity(result.solution),
+    )
     assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(results))
     assert result.solution.E.shape == X.shape
 
@@ -107,8 +120,10 @@ if __name__ == "__main__" and sys.argv[1:] == ["large"]:
     large_data_with_sharded_columns()
     print("ok")
 elif __name__ == "__main__":
+    warnings.filterwarnings("ignore", "No candidate found")
     square_data_with_sharded_columns()
     sharded_batches_and_grids()
     gradients_and_clusters_inside_shard_map()
+    the_search_inside_shard_map_and_on_sharded_columns()
     input_on_the_second_device()
     print("ok")

@@ -8,12 +8,13 @@ import jaxlrr
 from jaxlrr._lrr.routes.variational import in_passes
 from jaxlrr._solver.loop import Stop
 
+SETTINGS = {"features": "gaussian", "graph": 6, "eigenvectors": 4}
 PROGRAMS = {
     "solve": lambda X, lam: jaxlrr.solve(X, lam).Z,
     "passes": lambda X, lam: in_passes(X, lam, Stop(lam, 9))[0].E,
     "restricted": lambda X, lam: jaxlrr.solve(jnp.tile(X, (60, 21)), lam).E,
     "cluster": lambda X, lam: jaxlrr.cluster(X, 3, lam).labels,
-    "search": lambda X, lam: jaxlrr.cluster(X, 3, outliers="auto").labels,
+    "settings": lambda X, lam: jaxlrr.cluster(X, 3, lam, outliers="auto", **SETTINGS).labels,
     "gradient": jax.grad(lambda X, lam: jaxlrr.relaxed_affinity(X, lam).sum(), (0, 1)),
 }
 
@@ -35,3 +36,12 @@ def test_no_float64_no_callback_and_no_fast_product(name, platform, x64):
     assert [line for line in lines if "custom_call" in line and "callback" in line] == []
     # With x64 on, a Python number is a float64 scalar until it meets an array.
     assert [line for line in lines if ("xf64>" if x64 else "f64>") in line] == []
+
+
+@pytest.mark.slow
+def test_the_search_is_one_callback_and_so_cannot_be_exported():
+    search, X = jax.jit(lambda X: jaxlrr.cluster(X).labels), jax.ShapeDtypeStruct((10, 30), "f")
+    lines = search.lower(X).as_text().splitlines()
+    assert len([line for line in lines if "custom_call" in line and "callback" in line]) == 1
+    with pytest.raises(NotImplementedError, match="host_callbacks"):
+        jax.export.export(search)(X)

@@ -53,4 +53,4 @@ def test_the_check_for_accelerators_passes_on_a_cpu():
     command = sys.executable, "-m", "experiments.benchmarks.accelerator"
     done = subprocess.run(command, capture_output=True, text=True, env=ENV, timeout=600)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert done.stdout.count("| right") == 5
+    assert done.stdout.count("| right") == 6

@@ -38,7 +38,7 @@ if __name__ == "__main__":
     assert (missed / exact).max() > 16 * np.finfo(np.float32).eps, "these are LAPACK's factors"
     for lam in (0.05, 100):
         sol, reference = (
-            jaxlrr.solve(X, lam, tol=1e-5),
+            jaxlrr.solve(jax.device_put(X), lam, tol=1e-5),
             jaxlrr.solve(X.astype(float), lam, tol=1e-9),
         )
         assert abs(float(reference.objective) / float(sol.objective) - 1) <= sol.gap < 5e-5
@@ -46,7 +46,7 @@ if __name__ == "__main__":
     settings = [*soak.SETTINGS[:1], {"error": "l21", "dictionary": True}]
     problems = [soak.generate(seed, [(24, 32)], settings) for seed in range(16)]
     problems += [soak.generate(seed, soak.LONG[1:], settings[:1]) for seed in range(3)]
-    counts = soak.tally(problems)["all"]
+    counts = soak.tally(problems, "xla")["all"]
     assert counts["false"] == 0, counts
     assert counts["converged inside"] >= 0.8 * counts["inside"], counts
     print("ok")

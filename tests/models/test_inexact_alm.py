@@ -7,6 +7,8 @@ import pytest
 from jaxlrr import models
 from tests.oracles import close, nuclear, penalty, subspaces
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 X = subspaces(d=8, each=4, noise=0.2, outliers=2)[0]
 MUS = np.minimum(1e-6 * 1.1 ** np.arange(1000), 1e6)
 

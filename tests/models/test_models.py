@@ -7,6 +7,8 @@ import jaxlrr
 from jaxlrr import models
 from tests.oracles import close, cvx_minimum, cvx_penalty, nuclear, penalty, projector, subspaces
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 WIDE = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
 TALL = subspaces(d=30, each=3, noise=0.1)[0]
 shapes = pytest.mark.parametrize("X", [WIDE, TALL], ids=["wide", "tall"])

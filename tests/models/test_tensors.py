@@ -13,6 +13,8 @@ from jaxlrr import models, prox
 from tests.oracles import central_difference, close, cvx_minimum, cvx_penalty, nuclear
 from tests.theorems.strategies import generators, matrices
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def slices(T):
     return [T[..., k] for k in range(T.shape[2])]
@@ -173,6 +175,6 @@ def test_tensor_lrr_of_clean_data_finds_its_tubal_rank_in_float32():
     assert sol.objective == pytest.approx(2, rel=1e-4)
 
     # At a high lam, the l1 norm of the rounding in A * Z alone is more than tol allows.
-    sol = models.tensor_lrr(X, 1.0)
+    sol = models.tensor_lrr(jnp.asarray(X), 1.0)  # NumPy would work in float64.
     assert sol.status == jaxlrr.Status.IMPRECISE
     assert abs(sol.objective / 2 - 1) <= sol.gap < 1e-3

@@ -13,16 +13,18 @@ from jaxlrr._linalg.decompositions import exact_product
 from jaxlrr._linalg.svd import skinny_svd
 from tests.oracles import close, subspaces
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
 _skinny_svd = jax.jit(precise(skinny_svd))
 
 
 @pytest.mark.slow
-def test_a_slice_of_the_soak():
+def test_a_slice_of_the_soak(engine):
     settings = [{"error": error} for error in ("l21", "l1", "frobenius")]
     settings += [{"error": "l21", "dictionary": True}, {"error": "l21", "noise": True}]
     problems = (soak.generate(seed, [(12, 30), (24, 32)], settings) for seed in range(100))
-    counts = soak.tally(problems)["all"]
+    counts = soak.tally(problems, engine)["all"]
     assert counts["false"] == 0
     assert counts["bracketed to 1e-5"] >= 80
     assert counts["converged inside"] >= 0.85 * counts["inside"]
@@ -48,12 +50,14 @@ def test_data_beyond_float32_is_refused():
         jaxlrr.solve(X * 1e-60, 0.5)
 
 
-def test_a_direction_that_float32_cannot_resolve_is_reported():
+def test_a_direction_that_float32_cannot_resolve_is_reported_or_is_solved_in_float64(engine):
     U, _, Vt = np.linalg.svd(X, full_matrices=False)
     data = (U * np.geomspace(1, 1e-13, 8)) @ Vt
     with jax.enable_x64(False):
         sol = jaxlrr.solve(data, 1e14)
-    assert sol.status == int(Status.IMPRECISE)
+    assert abs(8 / float(sol.objective) - 1) <= float(sol.gap)
+    if engine == "xla":
+        assert sol.status == int(Status.IMPRECISE)
     assert "float64" in Status.IMPRECISE.message
 
 
@@ -106,14 +110,14 @@ def test_the_exact_product_survives_cancellation():
 
 
 @pytest.mark.slow
-def test_the_gap_covers_the_stretch_of_a_rotation_that_is_not_quite_orthogonal():
+def test_the_gap_covers_the_stretch_of_a_rotation_that_is_not_quite_orthogonal(engine):
     problem = soak.generate(7639)  # A large offset, a dictionary, and a squared error.
-    assert not soak.check(problem)["false"]
+    assert not soak.check(problem, engine)["false"]
 
 
-def test_the_gap_covers_the_rounding_of_a_singular_value_that_is_the_whole_objective():
+def test_the_gap_covers_the_rounding_of_a_singular_value_that_is_the_whole_objective(engine):
     problem = soak.generate(1821)  # A large offset, a squared error, and Z = 0.
-    assert not soak.check(problem)["false"]
+    assert not soak.check(problem, engine)["false"]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -13,7 +13,7 @@ from jaxlrr import Penalty, Status
 from jaxlrr.penalties import groups, huber, schatten, sparse
 from tests.oracles import check_jacobian, close, cvx_minimum, cvx_penalty, subspaces
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("engine")]
 
 X = subspaces(d=8, each=4, noise=0.1)[0]
 A = 5 * subspaces(1, d=8, each=3, noise=0.3)[0]
@@ -102,14 +102,14 @@ def test_a_curved_error_has_its_gradient_in_float32(name):
         close(gradient(data.astype(np.float32)), gradient(data), 0.01)
 
 
-def test_a_slice_of_the_soak():
+def test_a_slice_of_the_soak(engine):
     def in_float32(problem):  # Data that must be rounded is another program, which the soak runs.
         rounded = {x: y.astype("f") for x, y in problem.options.items() if x == "dictionary"}
         options = problem.options | {x: y.astype(float) for x, y in rounded.items()}
         return problem._replace(X=problem.X.astype("f").astype(float), options=options)
 
     problems = (soak.generate(seed, [(12, 30)], soak.TERMS) for seed in range(40))
-    counts = soak.tally(map(in_float32, problems))["all"]
+    counts = soak.tally(map(in_float32, problems), engine)["all"]
     assert counts["false"] == 0
     assert counts["bracketed to 1e-5"] >= 32
     assert counts["converged inside"] >= 0.8 * counts["inside"]

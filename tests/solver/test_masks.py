@@ -11,6 +11,8 @@ from jaxlrr import models
 from jaxlrr._lrr.completion import complete
 from tests.oracles import ERRORS, central_difference, close, cvx_minimum, cvx_penalty, subspaces
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 X = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
 A = subspaces(1, d=8, each=2, noise=0.1)[0]
 MASK = np.random.default_rng(0).random(X.shape) > 0.2

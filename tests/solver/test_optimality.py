@@ -10,6 +10,8 @@ from experiments.rivals import algorithm_1
 from jaxlrr import models
 from tests.oracles import ERRORS, close, cvx_lrr, lrr_objective, nuclear, penalty, subspaces
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 rng = np.random.default_rng(0)
 WIDE = subspaces(d=8, each=4, noise=0.1, outliers=2)[0]
 PROBLEMS = {

@@ -17,7 +17,7 @@ from jaxlrr._lrr.routes.variational import InMemory, in_passes
 from jaxlrr._solver.loop import Stop
 from tests.oracles import close, cvx_lrr, subspaces
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("engine")]
 
 X = subspaces(each=2990, noise=0.1, outliers=30)[0]
 LAM = 2e-3
@@ -124,9 +124,9 @@ def test_a_path_has_each_solution():
     close(path.E[1], jaxlrr.solve(X, LAM).E, 1e-9)
 
 
-def test_a_slice_of_the_soak():
+def test_a_slice_of_the_soak(engine):
     problems = (soak.generate(seed, soak.LONG[:1], soak.SETTINGS[:1]) for seed in range(16))
-    counts = soak.tally(problems)["all"]
+    counts = soak.tally(problems, engine)["all"]
     assert counts["false"] == 0
     assert counts["converged inside"] >= 0.85 * counts["inside"] > 0
 

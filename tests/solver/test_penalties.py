@@ -18,7 +18,7 @@ from tests.oracles import (
     subspaces,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("engine")]
 
 X = subspaces(d=8, each=4, noise=0.1)[0]
 A = 5 * subspaces(1, d=8, each=3, noise=0.3)[0]

@@ -13,6 +13,8 @@ from jaxlrr.penalties import log_det, schatten, truncated_nuclear
 from tests.oracles import close, penalty, projector, subspaces
 from tests.theorems.strategies import generators
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 X = subspaces(d=8, each=4, noise=0.1)[0]
 RANKS = {"schatten": schatten(0.5), "log_det": log_det(0.1), "truncated": truncated_nuclear(2)}
 

@@ -12,7 +12,7 @@ from jaxlrr._lrr.routes import restricted
 from jaxlrr._lrr.routes.driver import Route
 from tests.oracles import by_route, close, subspaces
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("engine")]
 
 TALL = subspaces(d=600, each=20, noise=0.3)[0]
 WIDE = subspaces(d=60, each=200, noise=0.3)[0]
@@ -63,9 +63,9 @@ def test_the_derivative_in_lam_is_the_size_of_the_error():
     close(slope, np.linalg.norm(jaxlrr.solve(TALL, 0.3).E, axis=0).sum(), 1e-3)
 
 
-def test_a_slice_of_the_soak():
+def test_a_slice_of_the_soak(engine):
     problems = (soak.generate(seed, soak.LARGE[:1], soak.SETTINGS[:1]) for seed in range(8))
-    counts = soak.tally(problems)["all"]
+    counts = soak.tally(problems, engine)["all"]
     assert counts["false"] == 0
     assert counts["converged inside"] >= 0.85 * counts["inside"] > 0
     assert counts["restricted"] > 0

@@ -13,6 +13,8 @@ from jaxlrr._lrr.routes.driver import Route, choose_route
 from jaxlrr.datasets import union_of_subspaces
 from tests.oracles import by_route, close, nuclear, penalty, subspaces
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 SHAPE = {"d": 48, "k": 2, "each": 60}
 NOISY = subspaces(**SHAPE, noise=0.2)[0]
 PROBLEMS = {
@@ -90,11 +92,11 @@ def test_the_fill_value_of_a_file_is_named(call, fill):
 
 
 @pytest.mark.slow
-def test_a_slice_of_the_soak_with_fill_values():
+def test_a_slice_of_the_soak_with_fill_values(engine):
     settings = [{"error": "l21"}, {"error": "frobenius"}, {"error": "l21", "dictionary": True}]
     problems = [soak.generate(seed, [(12, 30)], settings, soak.FILLS) for seed in range(30)]
     problems += [soak.generate(seed, soak.LONG[:1], settings[:1], soak.FILLS) for seed in range(4)]
-    counts = soak.tally(problems)["all"]
+    counts = soak.tally(problems, engine)["all"]
     assert counts["false"] == 0
     assert counts["bracketed to 1e-5"] > 0
 

@@ -1,9 +1,11 @@
-"""Random problems. Their shapes all pad to one size, so the solver compiles once."""
+"""Random problems."""
 
 from typing import NamedTuple
 
 import numpy as np
 from hypothesis import strategies as st
+
+from jaxlrr._boundary import dispatch
 
 seeds = st.integers(0, 2**32 - 1)
 generators = seeds.map(np.random.default_rng)
@@ -18,7 +20,9 @@ def orthonormal(rng, rows, columns):
 @st.composite
 def matrices(draw, shapes=None, scales=scales, max_condition=1e4):
     """A matrix of any rank, conditioning and scale. At condition 1 its singular values repeat."""
-    d, n = draw(st.tuples(st.integers(2, 10), st.integers(2, 10)) if shapes is None else shapes)
+    any_shape = st.tuples(st.integers(2, 10), st.integers(2, 10))
+    is_compiled = dispatch._MOST_ENTRIES == 0  # Then each new shape costs seconds.
+    d, n = draw((few_shapes if is_compiled else any_shape) if shapes is None else shapes)
     rng, rank = draw(generators), draw(st.integers(1, min(d, n)))
     s = np.geomspace(1, 1 / draw(st.floats(1, max_condition)), rank)
     return draw(scales) * (orthonormal(rng, d, rank) * s) @ orthonormal(rng, n, rank).T

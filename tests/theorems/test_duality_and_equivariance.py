@@ -7,6 +7,8 @@ import jaxlrr
 from tests.oracles import ERRORS, close, lrr_objective
 from tests.theorems.strategies import generators, matrices, orthonormal, scales
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 errors = st.sampled_from(ERRORS)
 strengths = st.floats(-0.5, 2).map(lambda exponent: 10**exponent)
 data = matrices(max_condition=100)

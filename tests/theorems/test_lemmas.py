@@ -10,6 +10,8 @@ import jaxlrr
 from tests.oracles import close, cvx_minimum, nuclear, penalty
 from tests.theorems.strategies import few_shapes, generators, matrices, orthonormal
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 
 def library_nuclear(M):
     """With the identity as dictionary, the only feasible Z is M."""

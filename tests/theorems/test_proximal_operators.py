@@ -7,6 +7,8 @@ from jaxlrr import prox
 from tests.oracles import close, nuclear, penalty
 from tests.theorems.strategies import few_shapes, generators, matrices
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 NAMES = ["nuclear", "l21", "l1", "frobenius"]
 fractions = st.floats(0.01, 1.5)
 

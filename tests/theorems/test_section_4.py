@@ -10,6 +10,8 @@ import jaxlrr
 from tests.oracles import ERRORS, close, cvx_lrr, lrr_objective, nuclear, projector, rank
 from tests.theorems.strategies import generators, independent_subspaces, matrices
 
+pytestmark = pytest.mark.usefixtures("engine")
+
 # solve_clean is compiled for each shape.
 dictionaries = matrices(st.sampled_from([(4, 7), (7, 5)]))
 

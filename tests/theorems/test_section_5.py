@@ -1,12 +1,15 @@
 """Section V: recovering the row space of clean, contaminated and noisy data."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxlrr
 from tests.oracles import close, lrr_objective, projector, rank, subspaces
 from tests.theorems.strategies import generators, matrices, scales, seeds
+
+pytestmark = pytest.mark.usefixtures("engine")
 
 
 @given(matrices(st.sampled_from([(4, 7), (7, 5)])))

@@ -8,15 +8,17 @@ ridge regression, in which each sample has its own ridge: the weight of ``||u||^
 error.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import jit, jit_unoptimised
-from jaxlrr._backend.types import DataLike, Scalar, record
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import callers_dtype, for_each, fori_loop, xp
+from jaxlrr._backend.operations import barrier
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.types import Data, Numbers, Scalar, record
 from jaxlrr._boundary import checks
-from jaxlrr._boundary.dispatch import padded
+from jaxlrr._boundary.dispatch import dispatch
 from jaxlrr._clustering.fitted.preprocessing import Preprocessing
 from jaxlrr._linalg.basics import (
     divide,
@@ -32,11 +34,9 @@ from jaxlrr._linalg.svd import Axes, plain_svd
 from jaxlrr._lrr.problem import times_power
 from jaxlrr._lrr.ridges import Structure, smooth_ridges
 from jaxlrr._lrr.routes import variational
-from jaxlrr._lrr.solution import AffineSolution, DenseSolution, Solution
+from jaxlrr._lrr.solution import Solution
 from jaxlrr._solver.status import Result
 from jaxlrr._solver.terms import ErrorNorm
-
-NewSamples = Annotated[Array, "_ q"]
 
 # A sample far from the others has a great leverage, and `_scores` would divide its error away. So
 # the leverage is capped, a little above 1, which is the most that a fitted sample has.
@@ -71,20 +71,14 @@ class FittedModel(Result):
     # A sample's row of U Sigma^(1/2) is [x^T, 1] times this. Only an affine Z needs the 1.
     _embedding: Array
 
-    def split(self, X: DataLike) -> tuple[Array, Array]:
+    def split(self, X: Numbers) -> tuple[Array, Array]:
         """``corrected, E``, which sum to ``X``, for any columns: fitted samples or new ones.
 
         The fitted samples get their columns of ``X Z`` and ``E``. It works under ``jit`` and
         ``vmap``, and is differentiable in ``X``.
         """
         X = checks.new_samples(X, len(self._structure.R), self.lam.dtype)
-        corrected, E = _split(X, self)
-        return corrected, E
-
-    def _columns(self, X: Array) -> tuple[Array, Array]:
-        """The preprocessed samples, padded as the fitted ones were, and their former lengths."""
-        F, sizes = self._preprocessing(X)
-        return with_height(F, len(self._structure.R)), sizes
+        return dispatch(_split, X, self)
 
     def _errors(self, F: Array, lam_factor: Array | float = 1) -> Array:
         """The error in each of the preprocessed columns ``F``, at ``lam_factor`` times ``lam``."""
@@ -92,55 +86,54 @@ class FittedModel(Result):
         # Far beyond the fitted samples, the corrected part of a column stops growing with it. So
         # the part is found for a shorter column, whose squares cannot overflow.
         far = self._unit * (1 + self._structure.m[0] * radius) / eps(F)
-        size = power_of_two(lax.stop_gradient(jnp.abs(F).max(0)))
-        shorter = jnp.where(size > far, lax.optimization_barrier(F / size) * far, F)
+        size = power_of_two(stop_gradient(xp.abs(F).max(0)))
+        shorter = xp.where(size > far, barrier(F / size) * far, F)
         E = self._structure.regress(
-            shorter / self._unit, lambda c, m: jnp.maximum(smooth_ridges(c, m, radius), least)
+            shorter / self._unit, lambda c, m: xp.maximum(smooth_ridges(c, m, radius), least)
         )[1]
         E = E * self._unit + (F - shorter)
         # A clean sample has no error at all, though a change of it can have one.
-        return E - lax.stop_gradient(E) * is_rounding(E, F)
+        return E - stop_gradient(E) * is_rounding(E, F, callers_dtype(F))
 
     def _embed(self, F: Array) -> Array:
         """The rows of ``U Sigma^(1/2)`` that the preprocessed columns ``F`` would have."""
         return (F / self._unit).T @ self._embedding[:-1] + self._embedding[-1]
 
-    def _scores(self, X: Array) -> tuple[Array, Array]:
-        """Each sample's outlier score against the model as it is, and had it been fitted too.
+    def _scores(self, X: Array) -> Array:
+        """Two rows: each sample's score against the model as it is, and had it been fitted too.
 
         A fit leans towards each of its own samples, which therefore score lower than new ones. As
         in least squares, adding a sample of leverage ``h`` divides its residual by ``1 + h``.
         """
-        F, sizes = self._columns(X)
-        leverage = jnp.fmin(norm(self._embed(F), 1) ** 2, _GREATEST_LEVERAGE)
+        F, sizes = self._preprocessing(X)
+        leverage = xp.fmin(norm(self._embed(F), 1) ** 2, _GREATEST_LEVERAGE)
 
         def scores(factor: Array) -> Array:
             found = self._preprocessing.scores(self._errors(F, factor) / factor, sizes)
             # A sample so far out that the arithmetic fails is an outlier for certain.
-            has_failed = ~jnp.isfinite(found) | ((sizes > 0) & ~jnp.any(F, 0))
-            return jnp.where(jnp.isfinite(X).all(0), jnp.where(has_failed, jnp.inf, found), jnp.nan)
+            has_failed = ~xp.isfinite(found) | ((sizes > 0) & ~xp.any(F, 0))
+            return xp.where(xp.isfinite(X).all(0), xp.where(has_failed, xp.inf, found), xp.nan)
 
-        as_new, as_fitted = lax.map(scores, jnp.stack([jnp.ones_like(leverage), 1 + leverage]))
-        return as_new, as_fitted
+        return for_each(scores, xp.stack([xp.ones_like(leverage), 1 + leverage]))
 
 
 def model_of_solution(
     sol: Solution, P: Array, lam: Scalar, error: ErrorNorm, preprocessing: Preprocessing
 ) -> FittedModel:
     """The model of a solution for preprocessed columns. ``P`` holds its `weighted_axes`."""
-    sol = lax.stop_gradient(sol)
+    sol = stop_gradient(sol)
     size = unit(sol.AV)[0]
     B = sol.AV / size
     # One sample's problem needs a norm that a rotation leaves alone. For any other, take the l21
     # norm with the least weight that allows the same multipliers.
     weight = lengths(sol.dual).max() if error.entrywise else lam
     weight = times_power(weight, size, error.degree)
-    ridges = (weight + jnp.inf, 0.5 / weight) if error.degree == 2 else (weight, 0 * size)
+    ridges = (weight + xp.inf, 0.5 / weight) if error.degree == 2 else (weight, 0 * size)
 
     # A sample x has the coordinates v in V for which B v = x. If Z is affine, V v also sums to 1.
-    if isinstance(sol, AffineSolution | DenseSolution):
-        sums = sol.V.sum(0) * isinstance(sol, AffineSolution)
-        U, s, Vt, *_ = plain_svd(jnp.vstack([B, sums]))
+    if sol._kind in ("affine", "penalised"):
+        sums = sol.V.sum(0) * (sol._kind == "affine")
+        U, s, Vt, *_ = plain_svd(xp.vstack([B, sums]))
         inverse = divide(U, s) @ Vt
     else:  # Then the columns of B are orthogonal.
         inverse = with_height(divide(B, norm(B, 0) ** 2), len(B) + 1)
@@ -148,26 +141,26 @@ def model_of_solution(
     return FittedModel(lam, *report, preprocessing, size, Structure.of(B @ P), *ridges, inverse @ P)
 
 
-@jit_unoptimised
+@jit
 def model_of_passes(axes: Axes, state: variational.State, lam: Scalar, size: Scalar) -> FittedModel:
     """The model that the passes have found, for the data divided by ``size``."""
     structure = Structure(axes.U @ state.structure.R, state.structure.m)
     embedding = divide(axes.U, axes.s) @ variational.factor_of(axes, state.structure)
     embedding = with_height(embedding, len(embedding) + 1)
-    ridges = lam * size, jnp.zeros_like(lam)
+    ridges = lam * size, xp.zeros_like(lam)
     return FittedModel(lam, *state.report, Preprocessing(), size, structure, *ridges, embedding)
 
 
-class _Split(NamedTuple):
-    corrected: NewSamples
-    E: NewSamples
-
-
-@padded
 @jit
-def _split(X: NewSamples, model: Any) -> _Split:
-    E = jnp.where(jnp.isfinite(X).all(0), model._errors(X), jnp.nan)
-    return _Split(X - E, E)
+def _split(X: Data, model: Any) -> tuple[Data, Data]:
+    E = xp.where(xp.isfinite(X).all(0), model._errors(X), xp.nan)
+    return X - E, E
+
+
+@jit
+def scores_against(X: Data, model: Any) -> Annotated[Array, "n"]:
+    """`FittedModel._scores`."""
+    return model._scores(X)
 
 
 # --- A threshold on the outlier scores ------------------------------------------------------------
@@ -186,16 +179,16 @@ def automatic_threshold(errors: Array, sizes: Array, averaged: bool = False) -> 
     redrawn as outliers leave. More than half of the samples must be inliers. Errors ``averaged``
     over ``lam`` are skewed, so it is their square roots that are taken to be normal.
     """
-    count, power = jnp.sum(sizes > 0), 0.5 if averaged else 1
-    errors, sizes = (jnp.sort(jnp.where(sizes > 0, x, jnp.inf)) for x in (errors**power, sizes))
+    count, power = xp.sum(sizes > 0), 0.5 if averaged else 1
+    errors, sizes = (xp.sort(xp.where(sizes > 0, x, xp.inf)) for x in (errors**power, sizes))
     least = (_LEAST_ERROR * sizes[count // 2]) ** power
 
     def redraw(_: int, fence: Array) -> Array:
-        inliers = jnp.sum(errors < fence)
+        inliers = xp.sum(errors < fence)
         lower, median = errors[inliers * 4 // 25], errors[inliers // 2]  # One deviation apart.
         if averaged:  # Those of a few samples can tie.
-            lower -= median / jnp.maximum(inliers, 1)
-        return jnp.maximum(median + _DEVIATIONS * (median - lower), least)
+            lower = lower - median / xp.maximum(inliers, 1)
+        return xp.maximum(median + _DEVIATIONS * (median - lower), least)
 
-    fence = lax.fori_loop(0, 8, redraw, errors[count // 2] * 2)
-    return jnp.where(count > 0, fence ** (1 / power), 0)  # Beside zeros, anything is an outlier.
+    fence = fori_loop(0, 8, redraw, errors[count // 2] * 2)
+    return xp.where(count > 0, fence ** (1 / power), 0)  # Beside zeros, anything is an outlier.

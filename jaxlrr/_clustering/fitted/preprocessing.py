@@ -7,17 +7,18 @@ kernel. Those are then rescaled. Several `views` are joined before any of this.
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import jit_unoptimised
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import cond, fori_loop, xp
+from jaxlrr._backend.operations import select
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import Data, PerSample, Scalar, static, structure
-from jaxlrr._clustering.fitted.samples import take
-from jaxlrr._linalg.basics import divide, eps, finite, lengths, root, with_height
+from jaxlrr._linalg.basics import callers_eps, divide, finite, lengths, root, with_height
 from jaxlrr._linalg.decompositions import cholesky, lower_inverse
 from jaxlrr._lrr.problem import rescale_samples
 from jaxlrr._lrr.routes.driver import Arguments
-from jaxlrr._lrr.solution import AffineSolution, Solution
+from jaxlrr._lrr.solution import Solution
 
 #: The kinds of features. In an array, a kind is its index here.
 FEATURES = "linear", "centred", "gaussian"
@@ -58,18 +59,15 @@ class Features:
         """The features of each column. They are zero for a sample that is not ``present``."""
         if self.centre is None:
             return X
-        X = with_height(X, len(self.centre))  # The centre may be that of padded data.
         centred = (X - self.centre[:, None]) * present
         options = {LINEAR: X, CENTRED: centred}
         if self.kernel is not None:
             scale, landmarks, inverse_root = self.kernel
             F = inverse_root @ _gaussian(landmarks, scale * centred) * present
-            options[GAUSSIAN] = jnp.where(jnp.isfinite(X).all(0), F, jnp.nan)
+            options[GAUSSIAN] = xp.where(xp.isfinite(X).all(0), F, xp.nan)
         height = max(len(options[kind]) for kind in self.possible)
-        return sum(  # type: ignore[return-value]
-            jnp.where(self.kind == kind, with_height(options[kind], height), 0)
-            for kind in self.possible
-        )
+        cases = [with_height(options[kind], height) for kind in self.possible]
+        return select(xp.argmax(xp.array(self.possible) == self.kind), *cases)
 
 
 def fit_features(
@@ -92,13 +90,13 @@ def robust_mean(X: Data, present: PerSample) -> tuple[Array, PerSample]:
     def reweigh(_: int, weights: PerSample) -> PerSample:
         distances = lengths(X - (X @ weights)[:, None])
         average = distances @ weights
-        weights = present * jnp.where(distances > average, divide(average, distances), 1)
+        weights = present * xp.where(distances > average, divide(average, distances), 1)
         return divide(weights, weights.sum())
 
     alike = divide(present, present.sum(dtype=X.dtype))
-    weights = lax.fori_loop(0, _CENTRE_STEPS, reweigh, alike + jnp.zeros_like(X[0]))
+    weights = fori_loop(0, _CENTRE_STEPS, reweigh, alike + xp.zeros_like(X[0]))
     # Measured from a central sample, the mean of a constant feature is exact.
-    central = X[:, jnp.argmax(weights)]
+    central = X[:, xp.argmax(weights)]
     return central + (X - central[:, None]) @ weights, weights
 
 
@@ -106,15 +104,15 @@ def _fit_kernel(X: Data, centre: Array, present: PerSample, drawn: Array) -> Ker
     """The kernel on standardised features, whose width is the samples' mean squared distance."""
     centred = (X - centre[:, None]) * present
     deviations = _standard_deviations(centred, present)
-    varies = deviations > 2 * eps(X) * jnp.abs(centre)  # Or else it is constant but for rounding.
-    scale = divide(varies, deviations * jnp.sqrt(2 * varies.sum(dtype=X.dtype)))[:, None]
+    varies = deviations > 2 * callers_eps(X) * xp.abs(centre)  # Or it is constant but for rounding.
+    scale = divide(varies, deviations * xp.sqrt(2 * varies.sum(dtype=X.dtype)))[:, None]
 
-    index = jnp.arange(min(_LANDMARKS, len(drawn)))
-    chosen = drawn[index * jnp.maximum(take(present, drawn).sum(), len(index)) // len(index)]
-    landmarks, identity = finite(scale * take(centred, chosen)), jnp.eye(len(index), dtype=X.dtype)
-    K = jnp.maximum(_gaussian(landmarks, landmarks), identity) * take(present, chosen)
+    index = xp.arange(min(_LANDMARKS, len(drawn)))
+    chosen = drawn[index * xp.maximum(present[drawn].sum(), len(index)) // len(index)]
+    landmarks, identity = finite(scale * centred[:, chosen]), xp.eye(len(index), dtype=X.dtype)
+    K = xp.maximum(_gaussian(landmarks, landmarks), identity) * present[chosen]
     # A landmark that is far from all the others is an outlier, and would only represent itself.
-    used = take(present, chosen) & (K.sum(1) > 1 + _JITTER)
+    used = present[chosen] & (K.sum(1) > 1 + _JITTER)
     K = K * used * used[:, None] + _JITTER * identity
     return Kernel(scale, landmarks, lower_inverse(cholesky(K)) * used)
 
@@ -126,30 +124,30 @@ def _standard_deviations(centred: Data, present: PerSample) -> Array:
     few large entries are the signal, so they are left out only if the rest is evenly spread.
     """
 
-    peaks = jnp.abs(lax.stop_gradient(centred)).max(1, keepdims=True)
-    entries = divide(centred, jnp.sqrt(peaks))  # In this unit, no square overflows or underflows.
+    peaks = xp.abs(stop_gradient(centred)).max(1, keepdims=True)
+    entries = divide(centred, xp.sqrt(peaks))  # In this unit, no square overflows or underflows.
 
     def mean(values: Array, kept: Array) -> Array:
         return divide(
-            jnp.sum(values * kept, -1, keepdims=True), kept.sum(-1, values.dtype, keepdims=True)
+            xp.sum(values * kept, -1, keepdims=True), kept.sum(-1, values.dtype, keepdims=True)
         )
 
     def trim(_: int, variances: Array) -> Array:
         return mean(entries**2, present & (entries**2 <= _GROSS**2 * variances))
 
     whole = mean(entries**2, present)
-    trimmed = lax.fori_loop(0, 2, trim, whole)
+    trimmed = fori_loop(0, 2, trim, whole)
     # Of normal entries 62% are over half a deviation from their mean, and of sparse ones few.
     offsets = entries - mean(entries, present & (entries**2 <= _GROSS**2 * trimmed))
     is_even = mean((4 * offsets**2 > trimmed).astype(entries.dtype), present) > 1 / 3
-    variances = jnp.where(is_even & (4 * trimmed < whole), trimmed, whole)
-    return jnp.ravel(root(variances) * jnp.sqrt(peaks))
+    variances = xp.where(is_even & (4 * trimmed < whole), trimmed, whole)
+    return xp.ravel(root(variances) * xp.sqrt(peaks))
 
 
 def _gaussian(A: Array, B: Array) -> Array:
     """``exp(-||a - b||^2)`` for each pair of columns. It is zero if the distance overflows."""
-    squares = jnp.sum(A * A, 0)[:, None] - 2 * A.T @ B + jnp.sum(B * B, 0)
-    return finite(jnp.exp(-jnp.maximum(squares, 0)))
+    squares = xp.sum(A * A, 0)[:, None] - 2 * A.T @ B + xp.sum(B * B, 0)
+    return finite(xp.exp(-xp.maximum(squares, 0)))
 
 
 # --- Rescaling, and the whole map -----------------------------------------------------------------
@@ -169,7 +167,7 @@ class Rescaling(NamedTuple):
     def factors(self, sizes: PerSample) -> PerSample:
         """What samples of these lengths are multiplied by."""
         is_rescaled = (self.normalize & (sizes > 0)) | (sizes > self.limit)
-        return jnp.where(is_rescaled, divide(self.median, sizes), 1)
+        return xp.where(is_rescaled, divide(self.median, sizes), 1)
 
 
 def fit_rescaling(sizes: PerSample, normalize: Scalar, shorten: str | None) -> Rescaling:
@@ -180,18 +178,18 @@ def fit_rescaling(sizes: PerSample, normalize: Scalar, shorten: str | None) -> R
     """
     median, upper = quantiles(sizes, 0.5, 0.9)
     limits = {
-        None: jnp.inf,
-        "long": jnp.where(normalize, jnp.inf, median),
-        "gross": jnp.where(normalize, upper * jnp.maximum(2, upper / median), jnp.inf),
+        None: xp.inf,
+        "long": xp.where(normalize, xp.inf, median),
+        "gross": xp.where(normalize, upper * xp.maximum(2, upper / median), xp.inf),
     }
-    return Rescaling(median, normalize, jnp.asarray(limits[shorten], sizes.dtype))
+    return Rescaling(median, normalize, xp.asarray(limits[shorten], sizes.dtype))
 
 
 def quantiles(sizes: PerSample, *levels: float) -> list[Scalar]:
     """The quantiles of the lengths that are not zero. They are 1 if there are none."""
-    rising, zeros = jnp.sort(sizes), jnp.sum(sizes == 0)
+    rising, zeros = xp.sort(sizes), xp.sum(sizes == 0)
     found = (rising[zeros + (len(sizes) - zeros - 1) * round(10 * x) // 10] for x in levels)
-    return [jnp.where((x > 0) & (x < jnp.inf), x, 1) for x in found]
+    return [xp.where((x > 0) & (x < xp.inf), x, 1) for x in found]
 
 
 class Preprocessing(NamedTuple):
@@ -212,13 +210,13 @@ class Preprocessing(NamedTuple):
         In a kernel's space each sample has length 1, and what its features lack of that is error.
         """
         errors, is_gaussian = lengths(E), self.features.kind == GAUSSIAN
-        lacking = jnp.sqrt(jnp.maximum(1 - jnp.where(is_gaussian, sizes, 0) ** 2, eps(sizes)))
-        errors = jnp.where(is_gaussian, jnp.hypot(errors, lacking), errors)
+        lacking = xp.sqrt(xp.maximum(1 - xp.where(is_gaussian, sizes, 0) ** 2, callers_eps(sizes)))
+        errors = xp.where(is_gaussian, xp.hypot(errors, lacking), errors)
         if self.rescaling is None:
             return errors
         limit = self.rescaling.limit
         is_past = sizes > limit
-        return errors * jnp.where(is_past, sizes / jnp.where(is_past, limit, 1), 1)
+        return errors * xp.where(is_past, sizes / xp.where(is_past, limit, 1), 1)
 
 
 class Preprocessed(NamedTuple):
@@ -237,15 +235,15 @@ class Preprocessed(NamedTuple):
             return sol
         # The centre is X @ weights. Where a column of Z sums to less than 1, it adds the rest.
         rest = (1 - sol.V.sum(0) @ sol.W) * (self.weights > 0) * (features.kind != LINEAR)
-        V, W = jnp.column_stack([sol.V, self.weights]), jnp.vstack([sol.W, rest])
+        V, W = xp.column_stack([sol.V, self.weights]), xp.vstack([sol.W, rest])
         # The solver's own E has exact zeros, but a kernel's space is not that of X.
         is_gaussian, AV = features.kind == GAUSSIAN, X @ V
-        E = jnp.where(is_gaussian, X - AV @ W, with_height(sol.E, len(X)))
-        dual = jnp.where(is_gaussian, 0, with_height(sol.dual, len(X)))
-        return AffineSolution(V, W, AV, E, dual, sol.objective, sol.gap, sol.iterations, sol.status)
+        E = cond(is_gaussian, lambda: X - AV @ W, lambda: with_height(sol.E, len(X)))
+        dual = xp.where(is_gaussian, 0, with_height(sol.dual, len(X)))
+        return dataclasses.replace(sol, V=V, W=W, AV=AV, E=E, dual=dual, _kind="affine")
 
 
-@jit_unoptimised
+@jit
 def preprocess(
     arguments: Arguments,
     present: PerSample,

@@ -1,18 +1,20 @@
 """Join stacked views into one matrix of features, in which their units do not matter."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlrr._backend.tracing import jit_unoptimised
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import for_each, xp
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import Data, PerSample, Scalar
 from jaxlrr._clustering.fitted.preprocessing import quantiles
-from jaxlrr._clustering.fitted.samples import draw, take
+from jaxlrr._clustering.fitted.samples import draw
 from jaxlrr._linalg.basics import directions, divide, finite, lengths
-from jaxlrr._lrr.solution import Solution, ViewsSolution
+from jaxlrr._lrr.solution import Solution
 
 # Two views agree by chance up to this many standard deviations...
 _CHANCE = 3
@@ -31,7 +33,7 @@ class Joined(NamedTuple):
     idf: Array | None = None  # Of the features: their inverse document frequencies.
 
 
-@jit_unoptimised
+@jit
 def join_by_direction(
     X: Data,
     seen: Data | None,
@@ -50,40 +52,38 @@ def join_by_direction(
     if idf is None:
         count = X.shape[1] if seen is None else seen.sum(1, dtype=X.dtype)
         nonzero = (X != 0).sum(1, dtype=X.dtype)
-        idf = jnp.log2(1 + jnp.maximum(count, 1) / jnp.maximum(nonzero, 1))[:, None]
+        idf = xp.log2(1 + xp.maximum(count, 1) / xp.maximum(nonzero, 1))[:, None]
     found = _lengths_by_view(X * idf, sizes)
     if seen is not None:  # Take the length that a sample would have without its gaps.
-        shares = jnp.stack([view.mean(0, dtype=X.dtype) for view in _each_view(seen, sizes)])
-        found = divide(found, jnp.sqrt(shares))
-    scales = idf / _by_row(jnp.where(found > 0, found, _medians(found)), sizes)
+        shares = xp.stack([view.mean(0, dtype=X.dtype) for view in _each_view(seen, sizes)])
+        found = divide(found, xp.sqrt(shares))
+    scales = idf / _by_row(xp.where(found > 0, found, _medians(found)), sizes)
     if weights is None:
-        weights = _weights_by_agreement(lax.stop_gradient(finite(X * scales)), seed, sizes)
-    scales *= _by_row(weights, sizes)[:, None]
+        weights = _weights_by_agreement(stop_gradient(finite(X * scales)), seed, sizes)
+    scales = scales * _by_row(weights, sizes)[:, None]
     return Joined(X * scales, scales, weights, idf)
 
 
-@jit_unoptimised
+@jit
 def join_by_spread(X: Data, seen: Data | None, *, sizes: tuple[int, ...]) -> Joined:
     """For outliers: make the median distance from the mean 1 in each view.
 
     A sample keeps its length relative to the others, which may give it away.
     """
-    counted = jnp.ones_like(X) if seen is None else seen.astype(X.dtype)
-    mean = jnp.sum(X * divide(counted, counted.sum(1, keepdims=True)), 1, keepdims=True)
+    counted = xp.ones_like(X) if seen is None else seen.astype(X.dtype)
+    mean = xp.sum(X * divide(counted, counted.sum(1, keepdims=True)), 1, keepdims=True)
     scales = 1 / _by_row(_medians(_lengths_by_view((X - mean) * counted, sizes)), sizes)
     return Joined(X * scales, scales)
 
 
-@jit_unoptimised
-def in_units_of_views(sol: Solution, scales: Array) -> ViewsSolution:
+@jit
+def in_units_of_views(sol: Solution, scales: Array) -> Solution:
     """A solution for joined views, with its error and its corrected data in the views' units."""
-    X, report = sol.AV @ sol.W + sol.E, (sol.objective, sol.gap, sol.iterations, sol.status)
-    return ViewsSolution(
-        sol.V, sol.W, sol.AV, sol.E / scales, sol.dual * scales, *report, X / scales
-    )
+    X, E, dual = (sol.AV @ sol.W + sol.E) / scales, sol.E / scales, sol.dual * scales
+    return dataclasses.replace(sol, E=E, dual=dual, _X=X)
 
 
-@jit_unoptimised
+@jit
 def scores_by_view(scores: PerSample, E: Data, *, sizes: tuple[int, ...]) -> Array:
     """Each sample's score, shared between the views as the squares of its error are."""
     return scores * directions(_lengths_by_view(E, sizes))
@@ -94,36 +94,36 @@ def _weights_by_agreement(X: Data, seed: Scalar, sizes: tuple[int, ...]) -> Arra
 
     Two views agree if the same pairs of samples are alike in both: their cosines are correlated.
     """
-    X = take(X, draw(X, jnp.any(X, 0), seed, views=sizes).searched)
+    X = X[:, draw(X, xp.any(X, 0), seed, views=sizes).searched]
 
     def similarities(view: Array) -> Array:
-        present = jnp.any(view, 0)
+        present = xp.any(view, 0)
         offsets = directions((view - divide(view.sum(1), present.sum())[:, None]) * present)
-        pairs = jnp.triu(present[:, None] & present, 1)
+        pairs = xp.triu(present[:, None] & present, 1)
         cosines = offsets.T @ offsets * pairs
         return ((cosines - divide(cosines.sum(), pairs.sum())) * pairs).ravel()
 
-    pairs = jnp.stack([similarities(view) for view in _each_view(X, sizes)])
+    pairs = xp.stack([similarities(view) for view in _each_view(X, sizes)])
     # Each correlation, in the standard deviations that it would have if the views were unrelated.
-    deviations = divide(pairs @ pairs.T, jnp.sqrt(pairs**2 @ (pairs**2).T))
-    beyond = jnp.maximum(deviations - _CHANCE, 0) * ~jnp.eye(len(sizes), dtype=bool)
+    deviations = divide(pairs @ pairs.T, xp.sqrt(pairs**2 @ (pairs**2).T))
+    beyond = xp.maximum(deviations - _CHANCE, 0) * ~xp.eye(len(sizes), dtype=bool)
     weights = (beyond.max(1) + _LEAST * _HALFWAY) / (beyond.max(1) + _HALFWAY)
     return weights / weights.max()
 
 
 def _each_view(M: Array, sizes: tuple[int, ...]) -> list[Array]:
     """The rows of ``M`` that belong to each view."""
-    return jnp.split(M, list(itertools.accumulate(sizes[:-1])))
+    return xp.split(M, list(itertools.accumulate(sizes[:-1])))
 
 
 def _lengths_by_view(M: Array, sizes: tuple[int, ...]) -> Array:
     """A row for each view, with the length of each column of ``M`` in it."""
-    return jnp.stack([lengths(view) for view in _each_view(M, sizes)])
+    return xp.stack([lengths(view) for view in _each_view(M, sizes)])
 
 
 def _medians(lengths_by_view: Array) -> Array:
     """The median of each row, as a column."""
-    return lax.map(lambda row: quantiles(row, 0.5)[0], lengths_by_view)[:, None]
+    return for_each(lambda row: quantiles(row, 0.5)[0], lengths_by_view)[:, None]
 
 
 def _by_row(values: Array, sizes: tuple[int, ...]) -> Array:

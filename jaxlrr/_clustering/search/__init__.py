@@ -1,1 +1,1 @@
-"""Choose k, the features, ``lam`` and the graph without labels. docs/defaults.md gives the rules."""
+"""Choose k, the features, ``lam`` and the graph without labels, as docs/defaults.md says."""

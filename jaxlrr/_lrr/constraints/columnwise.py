@@ -13,11 +13,12 @@ where ``row_ridge_i = s_i^2 / mu``. For l21, ``ridge_j`` is the least value >= 0
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import fori_loop, xp
 from jaxlrr._backend.types import Blocks, Data, PerSample, Scalar
-from jaxlrr._linalg.basics import divide, finite, is_rounding, norm, split
+from jaxlrr._linalg.basics import divide, finite, is_rounding, norm, split, with_height
 from jaxlrr._linalg.svd import SVD
 from jaxlrr._lrr.constraints.data_constraint import DataConstraint
 from jaxlrr._lrr.problem import Point, Problem, Reduction
@@ -39,15 +40,15 @@ class Columnwise(DataConstraint):
     def __init__(self, problem: Problem, error: Norm, parts: tuple | None = None) -> None:
         """``parts`` may give the coordinates of the data in ``U``, and its remainder."""
         super().__init__(problem, error)
-        self.U *= self.s.T > 0
-        self.C, self.remainder, self.dropped = self.s * self.Vt, None, jnp.zeros_like(self.lam)
+        self.U = self.U * (self.s.T > 0)
+        self.C, self.remainder, self.dropped = self.s * self.Vt, None, xp.zeros_like(self.lam)
         if self.has_dictionary:
             C, remainder = parts or split(self.U, problem.data.X)
-            has_no_direction = is_rounding(remainder, C)
+            has_no_direction = is_rounding(remainder, C, C.dtype)
             self.remainder = remainder * ~has_no_direction
             self.dropped = norm(remainder * has_no_direction)
-            self.C = jnp.vstack([C, norm(self.remainder, 0)])
-            self.s = jnp.pad(self.s, ((0, 1), (0, 0)))
+            self.C = xp.vstack([C, norm(self.remainder, 0)])
+            self.s = xp.pad(self.s, ((0, 1), (0, 0)))
         self.newton_steps = 3
         if problem.shift is not None:  # At the root, one Newton step has the root's own derivative.
             self.C, self.newton_steps = self.C + self._rotated(problem.shift), 1
@@ -61,17 +62,17 @@ class Columnwise(DataConstraint):
             W, Y = self._top(divide(row_ridge, self.s) * Y), self._top(Y)
         else:
             W, Y, ridge = point.unknowns[0], self.U.T @ point.Y, norm(point.E, 0) / self.lam
-        mu = jnp.full(1, MU, W.dtype)
+        mu = xp.full(1, MU, W.dtype)
         if self.has_dictionary:  # Then the singular values of W are of the order of C / s.
             ratio = finite(divide(norm(self.s), norm(self._top(self.C))))
-            mu *= jnp.where(ratio > 0, ratio, 1)
+            mu = mu * xp.where(ratio > 0, ratio, 1)
         T = finite(W - self._top(self.s) * Y / mu)
         return Start((T,), mu, finite(ridge), memory=2)
 
     def first_step(self, T: Blocks, mu: Array, warm_start: PerSample) -> FirstStep:
         """Find each column's ridge. The multiplier follows from it, so it is not kept."""
         c, row_ridge = self.misfit(T[0]), at_least_tiny(self.s**2 / mu[0])
-        ridge = lax.fori_loop(
+        ridge = fori_loop(
             0, self.newton_steps, lambda _, x: self._newton_step(c, row_ridge, x), warm_start
         )
         W = T[0] + self._top(self.s * (c / (row_ridge + ridge))) / mu[0]
@@ -96,7 +97,7 @@ class Columnwise(DataConstraint):
         row_ridge = self.s**2 / iterate.mu[0]
         ridges = iterate.first.warm_start + (at_least_tiny(row_ridge) - row_ridge)
         return [
-            Candidate((jnp.zeros_like(self.lam), self.C)),
+            Candidate((xp.zeros_like(self.lam), self.C)),
             Candidate((iterate.first.blocks[0], ridges * self.multiplier(iterate))),
             Candidate(self.with_error(iterate.second, iterate)),
         ]
@@ -117,7 +118,7 @@ class Columnwise(DataConstraint):
         return self.dual_at(self.multiplier(iterate))
 
     def dual_at(self, Y: Array) -> Dual:
-        return Dual(Y, (self._top(self.s * Y), Y), jnp.sum(self.C * Y))
+        return Dual(Y, (self._top(self.s * Y), Y), xp.sum(self.C * Y))
 
     def rounding(self, iterate: Iterate, objective: Scalar, longer: Any = 1) -> Scalar:
         radius = self.error.dual_radius(self.X, objective)
@@ -139,15 +140,15 @@ class Columnwise(DataConstraint):
     def _newton_step(self, c: Array, row_ridge: Array, ridge: Array) -> Array:
         """Step towards the ridge at which each ``y`` is the multiplier of the error norm."""
         if self.error.g.degree == 2:
-            return jnp.ones_like(ridge) / (2 * self.lam)
+            return xp.ones_like(ridge) / (2 * self.lam)
         least = 0 if self.remainder is None else self.C[-1] / self.lam
-        ridge = jnp.maximum(ridge, lax.stop_gradient(least))
+        ridge = xp.maximum(ridge, stop_gradient(least))
         root = newton(c, row_ridge[:, 0], ridge, 1 / self.lam, axis=0)
-        return jnp.where(root > least, root, least)
+        return xp.where(root > least, root, least)
 
     def _padded(self, W: Array) -> Array:
         """With a zero row for any remainder."""
-        return jnp.pad(W, ((0, len(self.s) - len(W)), (0, 0)))
+        return with_height(W, len(self.s))
 
     def _top(self, M: Array) -> Array:
         """Without the row of any remainder."""
@@ -156,7 +157,7 @@ class Columnwise(DataConstraint):
     def _rotated(self, M: Data) -> Array:
         if self.remainder is None:
             return self.U.T @ M
-        return jnp.vstack([self.U.T @ M, jnp.sum(_unit_columns(self.remainder) * M, 0)])
+        return xp.vstack([self.U.T @ M, xp.sum(_unit_columns(self.remainder) * M, 0)])
 
     def _unrotated(self, M: Array) -> Data:
         if self.remainder is None:
@@ -175,8 +176,8 @@ def compressed_lrr(
 
     The dictionary has the singular values ``s``. Gives the model, and its constraint.
     """
-    U, zero, one = jnp.eye(len(s) + 1, len(s), dtype=s.dtype), 0 * s, jnp.ones_like(lam)
+    U, zero, one = xp.eye(len(s) + 1, len(s), dtype=s.dtype), 0 * s, xp.ones_like(lam)
     svd = SVD(U, s, divide(C, s[:, None]), zero, zero)
-    data = Reduction(jnp.vstack([C, rest]), U * s, svd, one, one, jnp.array(True))
+    data = Reduction(xp.vstack([C, rest]), U * s, svd, one, one, xp.array(True))
     constraint = Columnwise(Problem(data, lam, None, g), Norm(g, lam), (C, rest[None]))
     return Model((Nuclear(), constraint.error), constraint), constraint

@@ -7,9 +7,9 @@ first step of plain LRR, from the weighted mean of the copies.
 
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxlrr._backend.engine import xp
 from jaxlrr._backend.types import Blocks, Data, Dictionary, Representation, Scalar
 from jaxlrr._linalg.basics import eps, finite, norm
 from jaxlrr._linalg.svd import SVD
@@ -38,9 +38,9 @@ class Copies(DataConstraint):
     def start(self, point: Point | None) -> Start:
         (W, *others), mu, warm_start, *_ = self.plain.start(point)
         if not self.penalties:  # An l1 norm gains nothing from the guess for a low rank.
-            T = jnp.zeros_like(self.Vt.T @ W), *others
-            return Start(T, jnp.full_like(mu, 20), 0 * warm_start)
-        mu = jnp.append(jnp.full(self.count, 4 * mu[0]), mu[1:])
+            T = xp.zeros_like(self.Vt.T @ W), *others
+            return Start(T, xp.full_like(mu, 20), 0 * warm_start)
+        mu = xp.append(xp.full(self.count, 4 * mu[0]), mu[1:])
         T = *[self.Vt.T @ W] * self.count, *others
         # Acceleration only upsets the steps that reuse the singular vectors.
         return Start(T, mu, warm_start, memory=0)
@@ -59,8 +59,8 @@ class Copies(DataConstraint):
             for term in (self.norm, *self.penalties):
                 Z = term.nearest_feasible(Z)
             # Meeting a later constraint may have broken an earlier one.
-            moves = [jnp.abs(term.nearest_feasible(Z) - Z).max() for term in self.penalties[:-1]]
-            is_feasible = jnp.all(jnp.array(moves, Z.dtype) <= 4 * eps(Z) * jnp.abs(Z).max())
+            moves = [xp.abs(term.nearest_feasible(Z) - Z).max() for term in self.penalties[:-1]]
+            is_feasible = xp.all(xp.array(moves, Z.dtype) <= 4 * eps(Z) * xp.abs(Z).max())
             errors = self.plain.with_error((self.Vt @ Z,), plain)[1:]
             found.append(Candidate((*[Z] * self.count, *errors), is_feasible))
         return found
@@ -70,19 +70,19 @@ class Copies(DataConstraint):
         plain = self.plain.first_dual(self._plain_iterate(iterate))
         if not self.penalties:  # With nothing to cancel, each column can be shortened alone.
             excess = self.norm.excess(self.Vt.T @ plain.multipliers[0])
-            plain = self.plain.dual_at(plain.Y / jnp.maximum(excess, self.error.excess(plain.Y)))
+            plain = self.plain.dual_at(plain.Y / xp.maximum(excess, self.error.excess(plain.Y)))
         Y, (of_W, *of_errors), value = plain
         rest, subgradients = self.Vt.T @ of_W, []
         for i, term in enumerate(self.penalties, 1):
             subgradients.append(G := iterate.subgradient(i))
-            value -= term.conjugate_at(G, iterate.second[i])
-            rest -= G
+            value = value - term.conjugate_at(G, iterate.second[i])
+            rest = rest - G
         return Dual(Y, (rest, *subgradients, *of_errors), value)
 
     def rounding(self, iterate: Iterate, objective: Scalar) -> Scalar:
         """Plain LRR's bound is for rows of ``Y`` within ``1 / s``. Here they can be longer."""
         plain = self._plain_iterate(iterate)
-        longer = jnp.maximum(1, norm(self.plain.first_dual(plain).multipliers[0], 1))
+        longer = xp.maximum(1, norm(self.plain.first_dual(plain).multipliers[0], 1))
         # Without the nuclear norm, I - Z can also magnify an error in X.
         return self.plain.rounding(plain, finite(objective), longer) * (1 if self.penalties else 2)
 
@@ -96,7 +96,7 @@ class Copies(DataConstraint):
     def lagrangian(self, point: Point, iterate: Iterate) -> Scalar:
         total = super().lagrangian(point, iterate)
         for i, term in enumerate(self.penalties, 1):
-            total += term.envelope(iterate.reflected[i], iterate.second[i], iterate.mu[i])
+            total = total + term.envelope(iterate.reflected[i], iterate.second[i], iterate.mu[i])
         return total
 
     def _mean(self, blocks: Blocks, mu: Array) -> Representation:
@@ -104,7 +104,7 @@ class Copies(DataConstraint):
         return sum((shares[i] * blocks[i] for i in range(1, self.count)), shares[0] * blocks[0])
 
     def _plain_mu(self, mu: Array) -> Array:
-        return jnp.append(mu[: self.count].sum(), mu[self.count :])
+        return xp.append(mu[: self.count].sum(), mu[self.count :])
 
     def _plain_blocks(self, blocks: Blocks, mu: Array) -> Blocks:
         return self.Vt @ self._mean(blocks, mu), *blocks[self.count :]

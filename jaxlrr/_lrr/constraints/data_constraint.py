@@ -13,9 +13,9 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
+from jaxlrr._backend.derivatives import custom_jvp, stop_gradient
+from jaxlrr._backend.engine import xp
 from jaxlrr._backend.tracing import precise
 from jaxlrr._backend.types import Blocks, ColumnBasis, Data, Dictionary, RowBasis, Scalar
 from jaxlrr._linalg.basics import eps, finite, norm, orthogonality_error
@@ -45,7 +45,7 @@ class DataConstraint(Constraint):
 
     def linearised(self, point: Point, slack: Scalar) -> tuple[Problem, Blocks]:
         """Hold the data constant, and let its change enter through a ``shift`` whose value is 0."""
-        given, held = self.problem.data, lax.stop_gradient(self.problem.data)
+        given, held = self.problem.data, stop_gradient(self.problem.data)
         dX, dA = given.X - held.X, given.dictionary - held.dictionary
         moved, transposed = jax.vjp(partial(self.explained, held.svd, dA), point.unknowns)
         problem = dataclasses.replace(
@@ -54,7 +54,7 @@ class DataConstraint(Constraint):
         return problem, transposed(point.Y)[0]
 
     def lagrangian(self, point: Point, iterate: Iterate) -> Scalar:
-        total = jnp.sum(point.Y * self.X) + self.error.value(point.E)
+        total = xp.sum(point.Y * self.X) + self.error.value(point.E)
         return total if self.problem.noise is None else total - self.problem.noise * norm(point.Y)
 
     def cost_of_rounding(
@@ -71,20 +71,22 @@ class DataConstraint(Constraint):
         """
         data = self.problem.data
         s, errors = data.svd.s / longer, data.svd.error
-        d = jnp.sum(jnp.any(data.X, 1) | jnp.any(data.dictionary, 1), dtype=s.dtype)  # Unpadded.
+        d = xp.sum(
+            xp.any(data.X, 1) | xp.any(data.dictionary, 1), dtype=s.dtype
+        )  # Zeros are exact.
         if self.has_dictionary:
             # An error in A acts through Z. One large enough to change Z could make it any size.
-            errors *= jnp.where(errors * radius > 0.1, objective, norm(W))
-            in_step += 2 * eps(s) * norm(self.X)  # Rotating X rounds it.
-        each = in_step / jnp.sqrt(jnp.maximum(d, 1))
-        rank = jnp.sum(s > 0, dtype=s.dtype)
+            errors = errors * xp.where(errors * radius > 0.1, objective, norm(W))
+            in_step = in_step + 2 * eps(s) * norm(self.X)  # Rotating X rounds it.
+        each = in_step / xp.sqrt(xp.maximum(d, 1))
+        rank = xp.sum(s > 0, dtype=s.dtype)
         # The last entry stands for all the directions that the dictionary does not span.
-        errors = jnp.append(errors + each * (s > 0), each * jnp.sqrt(jnp.maximum(d - rank, 0)))
+        errors = xp.append(errors + each * (s > 0), each * xp.sqrt(xp.maximum(d - rank, 0)))
         stretch = self.stretch * self.problem.error.degree
-        return cost_of_errors(errors, jnp.pad(s, (0, 1)), radius) + stretch * objective
+        return cost_of_errors(errors, xp.pad(s, (0, 1)), radius) + stretch * objective
 
 
-@jax.custom_jvp
+@custom_jvp
 def differentiable_basis(
     A: Dictionary, V: RowBasis, B: ColumnBasis, Y: Data
 ) -> tuple[RowBasis, ColumnBasis]:
@@ -94,7 +96,7 @@ def differentiable_basis(
     outside its span.
     """
     # JAX needs the result to be vmapped whenever its derivative is, and that depends on Y.
-    return jnp.where(Y[:0].any(), V, V), B
+    return xp.where(Y[:0].any(), V, V), B
 
 
 @differentiable_basis.defjvp

@@ -7,9 +7,10 @@ dictionary. `TwoSided` is the same for latent LRR.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxlrr._backend.derivatives import stop_gradient
+from jaxlrr._backend.engine import callers_dtype, fori_loop, xp
 from jaxlrr._backend.types import Blocks, Data, Dictionary, Scalar
 from jaxlrr._linalg.basics import divide, eps, norm, split
 from jaxlrr._linalg.decompositions import polar
@@ -42,21 +43,21 @@ class Projection(DataConstraint):
 
     def __init__(self, problem: Problem, error: Any) -> None:
         super().__init__(problem, error)
-        self.C, self.remainder = self.s * self.Vt, jnp.zeros_like(self.lam)
+        self.C, self.remainder = self.s * self.Vt, xp.zeros_like(self.lam)
         if self.has_dictionary:
             self.C, self.remainder = self.split(self.X)
         elif problem.shift is not None:
             inside, self.remainder = self.split(problem.shift)
-            self.C += inside
+            self.C = self.C + inside
         self.mu_rule = "changes" if error.is_flat else "sizes"
         # Whether a high lam makes the `closed_form` the optimum.
         self.may_be_exact = isinstance(error, Norm) and error.g.degree == 1
-        self.may_be_exact &= problem.noise is None and problem.missing is None
+        self.may_be_exact = self.may_be_exact & (problem.noise is None and problem.missing is None)
 
     def split(self, M: Data) -> tuple[Array, Array]:
         """The coordinates of ``M`` in ``U``, and its part outside: none, if ``U`` is square."""
         if len(self.U) == len(self.s):
-            return self.U.T @ M, jnp.zeros_like(self.lam)
+            return self.U.T @ M, xp.zeros_like(self.lam)
         return split(self.U, M)
 
     def misfit(self, unknowns: Blocks) -> Data:
@@ -78,40 +79,40 @@ class Projection(DataConstraint):
 
     def closed_form(self) -> tuple[Blocks, Data, Multiplier]:
         """``Z = pinv(A) X``, its error and its ``Y``: the optimum, if both are feasible."""
-        W, E = self.Vt, jnp.zeros_like(self.X)
+        W, E = self.Vt, xp.zeros_like(self.X)
         if self.has_dictionary:
             W, E = divide(self.C, self.s), self.U @ (self.C * (self.s == 0)) + self.remainder
-        inside = divide(polar(lax.stop_gradient(W)) if self.has_dictionary else W, self.s)
+        inside = divide(polar(stop_gradient(W)) if self.has_dictionary else W, self.s)
         return (W,), E, Multiplier(self.U @ inside, inside)
 
     def start(self, point: Point | None) -> Start:
-        zero = jnp.zeros_like(self.X)
+        zero = xp.zeros_like(self.X)
         point = point or Point(self.adjoint(self.with_coordinates(zero)), zero, zero)
         start = point.unknowns, point.E, self.with_coordinates(point.Y)
         if self.may_be_exact:
             exact = _, E, multiplier = self.closed_form()
-            is_optimal = jnp.max(self.error.excess(multiplier.Y)) <= 1
-            is_optimal &= norm(E) <= 64 * eps(zero) * norm(self.X)
-            start = jax.tree.map(lambda *x: jnp.where(is_optimal, *x), exact, start)
+            is_optimal = xp.max(self.error.excess(multiplier.Y)) <= 1
+            is_optimal = is_optimal & (norm(E) <= 64 * eps(zero) * norm(self.X))
+            start = jax.tree.map(lambda *x: xp.where(is_optimal, *x), exact, start)
         unknowns, E, multiplier = start
         # The first mu for E is the size of its multiplier over that of a third of the data.
-        mu = divide(3 * self.error.value(self.X), jnp.sum(self.X**2))
+        mu = divide(3 * self.error.value(self.X), xp.sum(self.X**2))
         is_squared = isinstance(self.error, Norm) and self.error.g.degree == 2
-        mu = 2 * self.lam if is_squared else jnp.where((mu > 0) & (mu < jnp.inf), mu, 3 * self.lam)
+        mu = 2 * self.lam if is_squared else xp.where((mu > 0) & (mu < xp.inf), mu, 3 * self.lam)
         Y, pairs = multiplier.Y, zip(unknowns, self.adjoint(multiplier), strict=True)
         T = [*(x - G / 2 for x, G in pairs), E - Y / mu]
         if self.problem.noise is not None:
             T.append(self.problem.noise * divide(Y, norm(Y)) - Y / mu)
         return Start(
             tuple(T),
-            jnp.where(jnp.arange(len(T)) < self.count, 2, mu),
+            xp.where(xp.arange(len(T)) < self.count, 2, mu),
             # Beside the inner steps, a long memory pays only at tight tolerances.
-            memory=2 if self.error.is_flat and zero.dtype == jnp.float32 else 5,
+            memory=2 if self.error.is_flat and callers_dtype(zero) == xp.float32 else 5,
         )
 
     def first_step(self, T: Blocks, mu: Array, warm_start: None = None) -> FirstStep:
         errors = sum(T[self.count + 1 :], T[self.count])
-        found = self.project(T, errors, mu, jnp.sum(1 / mu[self.count :]))
+        found = self.project(T, errors, mu, xp.sum(1 / mu[self.count :]))
         multipliers = *self.adjoint(found), found.Y, found.Y
         return FirstStep(tuple(x + multipliers[i] / mu[i] for i, x in enumerate(T)), found)
 
@@ -125,7 +126,7 @@ class Projection(DataConstraint):
             first = self.first_step((*before, E, *after), mu).blocks[self.count]
             return E + RELAXATION * (self.error.prox(2 * first - E, t)[0] - first)
 
-        return *before, lax.fori_loop(0, _INNER_STEPS, step_on_error, T[self.count]), *after
+        return *before, fori_loop(0, _INNER_STEPS, step_on_error, T[self.count]), *after
 
     def with_error(self, unknowns: Blocks, iterate: Iterate, misfit: Data | None = None) -> Blocks:
         """The low-rank unknowns, and the error and the noise that make them feasible."""
@@ -141,7 +142,7 @@ class Projection(DataConstraint):
         if self.problem.centre is not None:
             return [self._affine(W, iterate) for W in (first[0], second[0])]
         options = [
-            ((jnp.zeros_like(self.lam),) * count, self.X),
+            ((xp.zeros_like(self.lam),) * count, self.X),
             *([self.closed_form()[:2]] if self.may_be_exact else []),
             (first[:count], sum(first[count + 1 :], first[count])),
             (second[:count], None),
@@ -151,7 +152,7 @@ class Projection(DataConstraint):
     def _affine(self, W: Array, iterate: Iterate) -> Candidate:
         """Move ``W`` as little as leaves no error in the constant row, so that ``Z`` sums to 1."""
         constant = self.U[-1][:, None] * self.s
-        W += divide(constant, jnp.sum(constant**2)) * self.misfit((W,))[-1]
+        W = W + divide(constant, xp.sum(constant**2)) * self.misfit((W,))[-1]
         return Candidate(self.with_error((W,), iterate))
 
     def dual(self, iterate: Iterate) -> Dual:
@@ -166,7 +167,7 @@ class Projection(DataConstraint):
 
     def dual_at(self, multiplier: Multiplier, conjugate: Any = 0) -> Dual:
         Y = multiplier.Y
-        value = jnp.sum(self.remainder * Y) + jnp.sum(self.C * multiplier.in_U) - conjugate
+        value = xp.sum(self.remainder * Y) + xp.sum(self.C * multiplier.in_U) - conjugate
         of_errors = (Y,) if self.problem.noise is None else (Y, Y)
         return Dual(Y, (*self.adjoint(multiplier), *of_errors), value)
 

@@ -7,19 +7,15 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
+from jax import Array
 
-from jaxlrr._backend.tracing import (
-    is_traced,
-    jit,
-    lanes_in_turn,
-    no_derivative,
-    only_if,
-    varying_alike,
-)
+from jaxlrr._backend.derivatives import custom_jvp, no_derivative, stop_gradient
+from jaxlrr._backend.engine import for_each, only_if, scan, varying_alike, xp
+from jaxlrr._backend.lanes import lanes_in_turn
+from jaxlrr._backend.programs import jit
+from jaxlrr._backend.tracing import is_traced
 from jaxlrr._backend.types import Data, Dictionary, Scalar, static, structure
-from jaxlrr._linalg.basics import divide, finite, norm
+from jaxlrr._linalg.basics import finite, norm
 from jaxlrr._lrr.completion import complete
 from jaxlrr._lrr.models import lrr
 from jaxlrr._lrr.problem import (
@@ -27,7 +23,6 @@ from jaxlrr._lrr.problem import (
     Point,
     Problem,
     Reduction,
-    Row,
     factorise,
     reduce,
     restore_units,
@@ -62,9 +57,9 @@ class Solver(NamedTuple):
 class Arguments:
     """A caller's checked arguments. A vector of ``lam`` asks for a path."""
 
-    X: Data
+    X: Data  # These two may still be in float64, for a caller who works in the dtype of lam.
     A: Dictionary | None
-    low: Dictionary | None  # What the dictionary, A or X, lost in its cast to float32.
+    low: Dictionary | None  # What the dictionary, A or X, loses if it is cast to float32.
     lam: Scalar
     noise: Scalar | None
     init: Solution | None
@@ -73,7 +68,8 @@ class Arguments:
     error: ErrorNorm = static()
     missing: Data | None  # The entries that were not observed. X is zero there.
     terms: Customs
-    affine: Row | None
+    affine: bool = static()
+    centre: Array | None = None  # What `prepare` took off affine data.
 
 
 class Route(enum.Enum):
@@ -120,7 +116,7 @@ def solve_prepared(
 
 def _is_plain(arguments: Arguments) -> bool:
     """Whether this is LRR with l21 errors and ``A = X``, from a cold start. It has shortcuts."""
-    extras = arguments.A, arguments.noise, arguments.affine, arguments.init, *arguments.terms.each
+    extras = arguments.A, arguments.noise, arguments.centre, arguments.init, *arguments.terms.each
     is_lrr = arguments.solver.run is lrr and not arguments.solver.no_derivative
     return is_lrr and arguments.error is ERROR_NORMS["l21"] and all(x is None for x in extras)
 
@@ -130,7 +126,7 @@ def _whole(arguments: Arguments, factors: Factorisation | None = None) -> Soluti
     return run(arguments, factors or factorise_dictionary(arguments))
 
 
-@jax.custom_jvp
+@custom_jvp
 @lanes_in_turn
 def _passes_first(arguments: Arguments) -> Solution:
     """The passes, and then the ADMM from there if they stall or round too much."""
@@ -141,13 +137,13 @@ def _passes_first(arguments: Arguments) -> Solution:
 @_passes_first.defjvp
 def _passes_first_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     """The derivative is the ADMM's, which the passes start at its fixed point."""
-    (given,) = lax.stop_gradient(primals)
+    (given,) = stop_gradient(primals)
     sol, _ = lanes_in_turn(in_passes)(given.X, given.lam, given.stop)
     return jax.jvp(lambda arguments: _finished(arguments, sol), primals, tangents)
 
 
 def _finished(arguments: Arguments, sol: Solution) -> Solution:
-    steps_left = jnp.maximum(arguments.stop.max_iter - sol.iterations, 1)
+    steps_left = xp.maximum(arguments.stop.max_iter - sol.iterations, 1)
     stop = arguments.stop._replace(max_iter=steps_left)
     better = _whole(dataclasses.replace(arguments, init=sol, stop=stop))
     return dataclasses.replace(better, iterations=sol.iterations + better.iterations)
@@ -158,10 +154,10 @@ def _path_in_passes(arguments: Arguments) -> Solution:
     def at(lam: Scalar) -> Solution:
         return _passes_first(dataclasses.replace(arguments, lam=lam))
 
-    return lax.map(at, arguments.lam)
+    return for_each(at, arguments.lam)
 
 
-@jax.custom_jvp
+@custom_jvp
 @lanes_in_turn
 def _restricted_first(arguments: Arguments) -> Solution:
     """The problem in a few directions, and the whole one if that is not certified."""
@@ -180,10 +176,10 @@ _restricted_first.defjvp(partial(jax.jvp, _whole))
 def prepare(arguments: Arguments) -> Arguments:
     """With the data as it is factorised: complete, and with a constant row if ``Z`` is affine."""
     arguments = without_gaps(arguments)
-    if arguments.affine is None:
+    if not arguments.affine:
         return arguments
-    X, A, low, row = with_row(arguments.X, arguments.A, arguments.low, arguments.affine)
-    return dataclasses.replace(arguments, X=X, A=A, low=low, affine=row)
+    X, A, low, centre = with_row(arguments.X, arguments.A, arguments.low)
+    return dataclasses.replace(arguments, X=X, A=A, low=low, centre=centre)
 
 
 def factorise_dictionary(arguments: Arguments) -> Factorisation:
@@ -215,20 +211,13 @@ def _along_path(arguments: Arguments, factors: Factorisation) -> Solution:
     start = start_from(arguments.init, data)
     # Where an inexact method stops depends on its start, and a penalty's multiplier is not kept.
     if arguments.solver.no_derivative or arguments.terms.penalties:
-        return lax.map(lambda lam: _run(arguments, data, lam, start)[0], lams)
+        return for_each(lambda lam: _run(arguments, data, lam, start)[0], lams)
 
-    def advance(carry: tuple[Point, Point], values: tuple) -> tuple[tuple, Solution]:
-        (older, last), (lam, stride) = carry, values
-        guess = jax.tree.map(lambda a, b: b + stride * (b - a), older, last)
-        solution, point = _run(arguments, data, lam, guess)
-        return (last, point), solution
+    def advance(last: Point, lam: Scalar) -> tuple[Point, Solution]:
+        return _run(arguments, data, lam, last)[::-1]
 
-    # Extrapolate the last two solutions along log(lam), by at most one step.
-    steps = jnp.diff(jnp.log(lax.stop_gradient(lams)))
-    strides = jnp.clip(finite(divide(steps[1:], steps[:-1])), 0, 1)
-    zero = jnp.zeros_like(data.X)
-    start = varying_alike(start or Point((data.B.T @ zero,), zero, zero))
-    return lax.scan(advance, (start, start), (lams, jnp.zeros_like(lams).at[2:].set(strides)))[1]
+    zero = xp.zeros_like(data.X)
+    return scan(advance, varying_alike(start or Point((data.B.T @ zero,), zero, zero)), lams)[1]
 
 
 def _run(
@@ -239,30 +228,30 @@ def _run(
     problem, valid = problem_at(arguments, data, lam)
     run = no_derivative(solver.run, solver.no_derivative) if solver.no_derivative else solver.run
     sol = run(problem, start, arguments.stop.only_if(valid))
-    point = jax.tree.map(finite, lax.stop_gradient(Point((sol.W,), sol.E, sol.dual)))
+    point = jax.tree.map(finite, stop_gradient(Point((sol.W,), sol.E, sol.dual)))
     return restore_units(sol, problem, solver.degree, valid), point
 
 
 def problem_at(arguments: Arguments, data: Reduction, lam: Scalar) -> tuple[Problem, Scalar]:
     """The problem in the units of ``data``, and whether the arguments are valid."""
-    valid, noise = data.is_finite & jnp.isfinite(lam) & (lam > 0), arguments.noise
+    valid, noise = data.is_finite & xp.isfinite(lam) & (lam > 0), arguments.noise
     if noise is not None:
-        valid &= jnp.isfinite(noise) & (noise >= 0)
-        noise /= data.data_unit
+        valid = valid & (xp.isfinite(noise) & (noise >= 0))
+        noise = noise / data.data_unit
     for term in arguments.terms.each:
-        valid &= term.fault == 0
+        valid = valid & (term.fault == 0)
     degree = arguments.error.degree - arguments.solver.degree
     lam = times_power(lam, data.data_unit, degree) / data.Z_unit
     data = data.at_numerical_rank(_cut_is_free(arguments, data, lam))
     terms = arguments.terms.in_units(data.Z_unit, data.data_unit)
-    centre = None if arguments.affine is None else arguments.affine.centre
-    return Problem(data, lam, noise, arguments.error, arguments.missing, terms, centre), valid
+    problem = Problem(data, lam, noise, arguments.error, arguments.missing, terms, arguments.centre)
+    return problem, valid
 
 
 def _cut_is_free(arguments: Arguments, data: Reduction, lam: Scalar) -> Scalar:
     """Whether the directions that may be mere rounding are too weak to matter at this ``lam``."""
-    X, s, g = lax.stop_gradient(data.X), data.svd.s, arguments.error
+    X, s, g = stop_gradient(data.X), data.svd.s, arguments.error
     # A direction costs 1 if it is represented, or else its error.
-    objective = jnp.minimum(1, lam * s**g.degree).sum()
+    objective = xp.minimum(1, lam * s**g.degree).sum()
     cost = Norm(g, lam).dual_radius(X, objective) * norm(s * data.svd.is_below_rounding)
     return cost <= arguments.stop.tol / 4 * objective

@@ -16,10 +16,10 @@ from collections.abc import Callable
 from operator import attrgetter
 from typing import Any, NamedTuple, Protocol, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxlrr._backend.tracing import jit, jit_unoptimised, while_loop
+from jaxlrr._backend.engine import callers_dtype, while_loop, xp
+from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import Data, PerSample, Scalar
 from jaxlrr._linalg import blocks
 from jaxlrr._linalg.basics import (
@@ -142,9 +142,9 @@ def multipliers(
 ) -> tuple[Array, PerSample, Array]:
     """``Y`` in the eigenvectors of ``M``, the ridges, and ``y^T M^p y`` for p = 0, 1 and 2."""
     c = rotation.T @ X
-    t = jnp.maximum(ridges(c, m, lam), least_ridge)
+    t = xp.maximum(ridges(c, m, lam), least_ridge)
     Y = c / (at_least_tiny(m)[:, None] + t)
-    return Y, t, jnp.stack([jnp.ones_like(m), m, m * m]) @ (Y * Y)
+    return Y, t, xp.stack([xp.ones_like(m), m, m * m]) @ (Y * Y)
 
 
 def rotation_of(axes: Axes, structure: Structure) -> Array:
@@ -154,26 +154,26 @@ def rotation_of(axes: Axes, structure: Structure) -> Array:
 
 def factor_of(axes: Axes, structure: Structure) -> Array:
     """``F``, with ``Q = F F^T``."""
-    return divide(structure.R * jnp.sqrt(structure.m), axes.s[:, None])
+    return divide(structure.R * xp.sqrt(structure.m), axes.s[:, None])
 
 
 def _sums(X: Data, rotation: Array, m: Array, lam: Scalar, least_ridge: Scalar) -> Sums:
     Y, t, (yy, yMy, yMMy) = multipliers(X, rotation, m, lam, least_ridge)
     # A ridge that is a little short leaves y a little too long for the dual.
-    shrink = 1 / jnp.maximum(1, jnp.sqrt(yy) / lam)
+    shrink = 1 / xp.maximum(1, xp.sqrt(yy) / lam)
     return Sums(
-        upper=jnp.sum(yMy / 2 + lam * t * jnp.sqrt(yy)),
-        lower=jnp.sum((yMy + t * yy) * shrink),
+        upper=xp.sum(yMy / 2 + lam * t * xp.sqrt(yy)),
+        lower=xp.sum((yMy + t * yy) * shrink),
         YYt=gram(Y * shrink),
-        curvatures=(Y * Y / (at_least_tiny(m)[:, None] + t)) @ jnp.ones_like(t),
+        curvatures=(Y * Y / (at_least_tiny(m)[:, None] + t)) @ xp.ones_like(t),
         turning=(1 / (at_least_tiny(m)[:, None] + t)) @ yMy,
-        represented=jnp.sum(yMy),
-        lengths=jnp.sum(jnp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
-        samples=jnp.sum(yy > 0, dtype=X.dtype),
+        represented=xp.sum(yMy),
+        lengths=xp.sum(xp.sqrt(yMMy + t * (2 * yMy + t * yy))),  # As c = (M + t) y.
+        samples=xp.sum(yy > 0, dtype=X.dtype),
     )
 
 
-@jit_unoptimised
+@jit
 def _next_point(axes: Axes, state: State) -> tuple[Array, Structure, Array]:
     """The next ``Q``, which mixing may have taken out of the cone, its ``M``, and the rotation."""
     F = _projected(state.history.iterate[0], state.D)
@@ -184,51 +184,55 @@ def _next_point(axes: Axes, state: State) -> tuple[Array, Structure, Array]:
 def _projected(Q: Array, D: Array) -> Array:
     """A factor of the positive semidefinite matrix nearest to ``Q``, as ``D Q D`` sees it."""
     values, vectors = eigh(D[:, None] * Q * D)
-    return vectors * jnp.sqrt(jnp.maximum(values, 0)) / D[:, None]
+    return vectors * xp.sqrt(xp.maximum(values, 0)) / D[:, None]
 
 
-@jit_unoptimised
+@jit
 def _step(axes: Axes, lam: Scalar, stop: Stop, state: State, Q: Array, sums: Sums) -> State:
     """Certify the point of this pass, and take a gradient step from it."""
     SR = axes.s[:, None] * state.structure.R
     G = SR @ sums.YYt @ SR.T
-    upper = jnp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper
+    upper = xp.sum(factor_of(axes, state.structure) ** 2) / 2 + sums.upper
     excess = gram_excess(G)
     # Each fall of the least ridge upsets the lower bound for a while, but the best one still holds.
     is_smoothed, own_lower = state.least_ridge > 0, sums.lower / excess
-    lower = jnp.where(is_smoothed, jnp.fmax(own_lower, state.lower), own_lower)
+    lower = xp.where(is_smoothed, xp.fmax(own_lower, state.lower), own_lower)
     gap = relative_gap(upper, lower)
     # Entries whose squares underflow are lost to the axes, and to their errors.
-    errors = axes.error + jnp.sqrt(jnp.finfo(G.dtype).tiny * sums.samples)
-    rounding = divide(cost_of_errors(errors, axes.s, lam * jnp.sqrt(sums.samples)), upper)
-    rounding += (_LONG_SUMS * eps(G) + orthogonality_error(state.structure.R).max()) * (upper > 0)
-    rounding += len(G) * jnp.finfo(G.dtype).tiny / lam / lam  # The squares of y can underflow.
+    errors = axes.error + xp.sqrt(xp.finfo(G.dtype).tiny * sums.samples)
+    rounding = divide(cost_of_errors(errors, axes.s, lam * xp.sqrt(sums.samples)), upper)
+    rounding = rounding + (_LONG_SUMS * eps(G) + orthogonality_error(state.structure.R).max()) * (
+        upper > 0
+    )
+    rounding = (
+        rounding + len(G) * xp.finfo(G.dtype).tiny / lam / lam
+    )  # The squares of y can underflow.
     # Along an eigenvalue of M so weak that it was floored, the floor is error too.
-    floors = (at_least_tiny(state.structure.m) - state.structure.m) * jnp.sqrt(jnp.diag(sums.YYt))
-    rounding += divide(lam * jnp.sqrt(sums.samples) * floors.sum(), upper)
+    floors = (at_least_tiny(state.structure.m) - state.structure.m) * xp.sqrt(xp.diag(sums.YYt))
+    rounding = rounding + divide(lam * xp.sqrt(sums.samples) * floors.sum(), upper)
 
-    curvatures = finite(SR**2 @ divide(sums.curvatures, jnp.diag(sums.YYt)))
+    curvatures = finite(SR**2 @ divide(sums.curvatures, xp.diag(sums.YYt)))
     # At a kink, turning M towards a weak direction costs far more than growing along it, and a step
     # between two directions takes the geometric mean of their curvatures. So overstate the weak.
     turning = finite(SR**2 @ divide(sums.turning, sums.represented))
-    curvatures = jnp.where(is_smoothed, jnp.maximum(curvatures, turning**1.5), curvatures)
+    curvatures = xp.where(is_smoothed, xp.maximum(curvatures, turning**1.5), curvatures)
     # A longer step in a weak direction would round the projection of the strong ones.
-    D = jnp.maximum(curvatures, 16 * eps(G) ** 0.5) ** 0.25
-    scales, gradient = D[:, None] * D, (jnp.eye(len(G), dtype=G.dtype) - G) / 2
+    D = xp.maximum(curvatures, 16 * eps(G) ** 0.5) ** 0.25
+    scales, gradient = D[:, None] * D, (xp.eye(len(G), dtype=G.dtype) - G) / 2
     F = _projected(Q - gradient / scales**2, D)
     history, _ = accelerate(state.history, (F @ F.T,), ((F @ F.T - Q) * scales,))
     # If Z = 0 does as well as a certified point, try that: its zeros should be exact.
-    saw_zero = state.saw_zero | ~jnp.any(Q)
+    saw_zero = state.saw_zero | ~xp.any(Q)
     try_zero = (gap <= stop.tol) & (lam * sums.lengths <= upper) & ~saw_zero
-    try_zero &= state.report.iterations + 1 < stop.max_iter
-    least_ridge = _least_ridge(state, sums, lam, jnp.trace(Q), upper - own_lower)
+    try_zero = try_zero & (state.report.iterations + 1 < stop.max_iter)
+    least_ridge = _least_ridge(state, sums, lam, xp.trace(Q), upper - own_lower)
     restart = try_zero | (least_ridge != state.least_ridge)
-    history = restart_if(restart, history, (jnp.where(try_zero, 0, F @ F.T),))
+    history = restart_if(restart, history, (xp.where(try_zero, 0, F @ F.T),))
 
     # R is exact only to eps, which makes G inexact where the weak directions matter.
-    uncertainty = rounding + eps(G) * axes.s[0] * jnp.sqrt(jnp.trace(sums.YYt))
+    uncertainty = rounding + eps(G) * axes.s[0] * xp.sqrt(xp.trace(sums.YYt))
     is_stuck = (gap <= 4 * uncertainty) & (state.report.iterations >= _PATIENCE)
-    error = jnp.select([try_zero, is_stuck], [jnp.inf, 0], reducible(gap, rounding, stop.tol))
+    error = xp.select([try_zero, is_stuck], [xp.inf, 0], reducible(gap, rounding, stop.tol))
     status = unless_imprecise(status_of(error, stop.tol), gap + rounding, stop.tol)
     report = Report(upper, gap + rounding, state.report.iterations + 1, status)
     return State(D, history, state.structure, excess, report, error, saw_zero, least_ridge, lower)
@@ -242,12 +246,12 @@ def _least_ridge(state: State, sums: Sums, lam: Scalar, trace: Scalar, gap: Scal
     it could cost more than ``tr Q``, and falls whenever it is the cause of most of the gap.
     """
     cost = sums.upper - sums.lower + sums.represented / 2  # The sum of t ||y|| (lam - ||y||).
-    later = jnp.where(cost > 0.9 * gap, state.least_ridge / 4, state.least_ridge)
+    later = xp.where(cost > 0.9 * gap, state.least_ridge / 4, state.least_ridge)
     first = 10 * trace / (sums.samples * lam**2)
-    return jnp.where(state.report.iterations + 1 == STALLED, first, later)
+    return xp.where(state.report.iterations + 1 == STALLED, first, later)
 
 
-@jit_unoptimised
+@jit
 def _plain_gram(sample: Data, weight: Scalar) -> Array:
     return gram(sample) * weight
 
@@ -256,54 +260,54 @@ def _plain_gram(sample: Data, weight: Scalar) -> Array:
 def _diagonal_guess(sample: Data, weight: Scalar, axes: Axes, lam: Scalar) -> Array:
     """A diagonal ``Q``."""
     s, C = axes.s[:, None], axes.U.T @ sample
-    C *= divide(s, norm(C, 1)[:, None] * jnp.sqrt(weight))  # Each row's true length is known.
+    C = C * divide(s, norm(C, 1)[:, None] * xp.sqrt(weight))  # Each row's true length is known.
 
     def improve(m: Array, t: PerSample) -> PerSample:
-        return jnp.maximum(newton(C, m[:, 0], t, 1 / lam, axis=0), 0)
+        return xp.maximum(newton(C, m[:, 0], t, 1 / lam, axis=0), 0)
 
     diagonal = finite(divide(diagonal_optimum(C, s, lam, improve, weight)[0], s**2))[:, 0]
-    return jnp.diag(jnp.where(diagonal > _UNWANTED, diagonal, 0))
+    return xp.diag(xp.where(diagonal > _UNWANTED, diagonal, 0))
 
 
-@jit_unoptimised
+@jit
 def _strong_part(axes: Axes, Q: Array, stop: Stop) -> tuple[Array, Axes, Array, Stop]:
     """The strongest axes, and a problem on those: its axes, its start, and when to stop.
 
     Its last row is the length of the rest of each sample, with too small an ``s`` to be used.
     """
     count = len(Q) // _SHARE
-    s = jnp.append(axes.s[:count], eps(Q) * axes.s[0])
-    fewer = Axes(jnp.eye(count + 1, dtype=s.dtype), s, jnp.zeros_like(s), axes.is_rough)
+    s = xp.append(axes.s[:count], eps(Q) * axes.s[0])
+    fewer = Axes(xp.eye(count + 1, dtype=s.dtype), s, xp.zeros_like(s), axes.is_rough)
     has_room = Q[count:].max() < _FAINT
-    stop = Stop(4 * stop.tol, jnp.minimum(stop.max_iter, _STRONG_PASSES)).only_if(has_room)
-    return axes.U[:, :count], fewer, jnp.pad(Q[:count, :count], (0, 1)), stop
+    stop = Stop(4 * stop.tol, xp.minimum(stop.max_iter, _STRONG_PASSES)).only_if(has_room)
+    return axes.U[:, :count], fewer, xp.pad(Q[:count, :count], (0, 1)), stop
 
 
 def _strong_sums(X: Data, U: Array, *arguments: Array) -> Sums:
     return _sums(compress(U, X), *arguments)
 
 
-@jit_unoptimised
+@jit
 def _in_corner(Q: Array, strong: State) -> Array:
     """What the passes on the strong axes found, if there were any."""
     corner = finite(strong.history.iterate[0][:-1, :-1])
-    return jnp.where(strong.report.iterations > 0, jnp.pad(corner, (0, len(Q) - len(corner))), Q)
+    return xp.where(strong.report.iterations > 0, xp.pad(corner, (0, len(Q) - len(corner))), Q)
 
 
-@jit_unoptimised
+@jit
 def _init(axes: Axes, Q: Array) -> State:
     history = start_history((Q,), memory=5)
-    one, unknown = jnp.ones_like(axes.s[0]), jnp.full_like(axes.s[0], jnp.inf)
-    report = Report(unknown, unknown, jnp.int32(0), jnp.int32(Status.MAX_ITER))
-    structure = Structure(jnp.zeros_like(axes.U), jnp.zeros_like(axes.s))
+    one, unknown = xp.ones_like(axes.s[0]), xp.full_like(axes.s[0], xp.inf)
+    report = Report(unknown, unknown, xp.int32(0), xp.int32(Status.MAX_ITER))
+    structure = Structure(xp.zeros_like(axes.U), xp.zeros_like(axes.s))
     return State(
-        jnp.ones_like(axes.s),
+        xp.ones_like(axes.s),
         history,
         structure,
         one,
         report,
         unknown,
-        jnp.array(False),
+        xp.array(False),
         0 * one,
         0 * one,
     )
@@ -326,65 +330,37 @@ class InMemory(NamedTuple):
 
     def estimate(self, function: Callable[..., T], *arguments: Any) -> T:
         sample = finite(blocks.sample_columns(self.X, SAMPLES_FOR_GUESS) / self.unit)
-        weight = jnp.full_like(self.unit, self.X.shape[1] / sample.shape[1])
+        weight = xp.full_like(self.unit, self.X.shape[1] / sample.shape[1])
         return function(sample, weight, *arguments)
 
     def repeat(self, condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
         return while_loop(condition, body, state)
 
 
+@jit
 def in_passes(X: Data, lam: Scalar, stop: Stop) -> tuple[Solution, Scalar]:
-    """LRR with l21 errors and ``A = X``, and whether the ADMM should go on. It has no derivative.
-
-    Each stage is a program of its own, so that a first call compiles it while the last one runs.
-    """
-    start = _start_in_memory(X, lam, stop)
-    state, is_unfinished = _minimise_in_memory(X, start, stop)
-    return _solution(X, start, state), is_unfinished
-
-
-class _Start(NamedTuple):
-    """The unit of the data, and in that unit ``lam``, the data's axes and the first ``Q``."""
-
-    unit: Scalar
-    lam: Scalar
-    axes: Axes
-    Q: Array
-    valid: Scalar
-
-
-@jit
-def _start_in_memory(X: Data, lam: Scalar, stop: Stop) -> _Start:
+    """LRR with l21 errors and ``A = X``, and whether the ADMM should go on. No derivative."""
+    # Float32 halves a pass, so NumPy keeps it too. What that cannot certify, the ADMM finishes.
+    X, lam, tol = (x.astype(callers_dtype(X), copy=False) for x in (X, lam, stop.tol))
     size, is_finite = unit(X)
-    valid = is_finite & jnp.isfinite(lam) & (lam > 0)
-    axes, Q = starting_point(InMemory(X, size), lam * size, stop.only_if(valid))
-    return _Start(size, lam * size, axes, Q, valid)
-
-
-@jit
-def _minimise_in_memory(X: Data, start: _Start, stop: Stop) -> tuple[State, Scalar]:
-    size, lam, axes, Q, valid = start
+    valid = is_finite & xp.isfinite(lam) & (lam > 0)
+    columns, lam, stop = InMemory(X, size), lam * size, Stop(tol, stop.max_iter).only_if(valid)
+    axes, Q = starting_point(columns, lam, stop)
     # The ADMM finishes what stalls, and unlike a least ridge it keeps the zeros of E exact.
-    sooner = Stop(stop.tol, jnp.minimum(stop.max_iter, STALLED)).only_if(valid)
-    state = minimise(InMemory(X, size), axes, lam, Q, sooner)
-    has_steps = state.report.iterations < stop.only_if(valid).max_iter
-    return state, has_steps & (state.report.status != int(Status.CONVERGED))
-
-
-@jit
-def _solution(X: Data, start: _Start, state: State) -> Solution:
-    size, lam, axes, _, valid = start
+    state = minimise(columns, axes, lam, Q, Stop(stop.tol, xp.minimum(stop.max_iter, STALLED)))
+    has_steps = state.report.iterations < stop.max_iter
     rotation, m = rotation_of(axes, state.structure), state.structure.m
-    to_W = factor_of(axes, state.structure) * jnp.sqrt(m)
+    to_W = factor_of(axes, state.structure) * xp.sqrt(m)
 
     def of_block(X: Data) -> Solution:
         Y, t, (yy, *_) = multipliers(X / size, rotation, m, lam)
         V, dual = (X / size).T @ divide(axes.U, axes.s), rotation @ Y
-        E, dual = dual * t, dual / (state.excess * jnp.maximum(1, jnp.sqrt(yy) / lam))
-        E *= ~is_rounding(E, X / size)
+        E, dual = dual * t, dual / (state.excess * xp.maximum(1, xp.sqrt(yy) / lam))
+        E = E * ~is_rounding(E, X / size, callers_dtype(X))
         sol = Solution(V, to_W @ Y, axes.U * axes.s, E, dual, *state.report)
         return in_units(sol, size, size, 1.0, lam, 0, valid)
 
     per_sample = attrgetter("V", "W", "E", "dual")
     V, W, E, dual = blocks.map_over(lambda block: per_sample(of_block(block)), X, axes=(0, 1, 1, 1))
-    return dataclasses.replace(of_block(X[:, :1]), V=V, W=W, E=E, dual=dual)
+    sol = dataclasses.replace(of_block(X[:, :1]), V=V, W=W, E=E, dual=dual)
+    return sol, has_steps & (state.report.status != int(Status.CONVERGED))
