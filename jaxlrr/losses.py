@@ -31,7 +31,7 @@ def pairwise(W: Numbers, labels: Numbers, where: Numbers | None = None) -> Scala
     >>> round(float(pairwise(np.ones((4, 4)), [0, 0, 1, 1])), 3)  # One neighbour in three.
     1.099
     """
-    W, labels = checks.square("W", W), checks.real("labels", labels, 1)
+    W, labels = checks.square("W", W), checks.label_codes("labels", labels)[0]
     checks.one_for_each("labels", labels, len(W), "rows of W")
     where = np.ones(len(W), bool) if where is None else where
     return dispatch(_pairwise, W, labels, booleans("where", where, labels.shape, of="labels"))
@@ -54,7 +54,7 @@ def normalized_cut(W: Numbers, k: int) -> Scalar:
 @jit
 def _pairwise(W: Affinity, labels: PerSample, where: PerSample) -> Scalar:
     others = ~xp.eye(len(W), dtype=bool) & where & where[:, None]
-    same = (labels[:, None] == labels) & (labels != -1) & others
+    same = (labels[:, None] == labels) & (labels != 0) & others
     share = divide(xp.sum(W * same, 1), xp.sum(W * others, 1))
     counted = same.any(1).astype(W.dtype)
     return divide(-counted @ xp.log(share + eps(W)), counted.sum())

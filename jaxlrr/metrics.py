@@ -36,7 +36,8 @@ def segmentation_error(
     """
     checks.option("matching", matching, ("best", "majority"))
     k = None if k is None else checks.integer("k", k, 1)
-    (truth, classes), (labels, clusters) = _codes("truth", truth, k), _codes("labels", labels, k)
+    truth, classes = checks.label_codes("truth", truth, k)
+    labels, clusters = checks.label_codes("labels", labels, k)
     _same_length(truth=truth, labels=labels)
     return dispatch(_error, truth, labels, size=max(classes, clusters), rule=matching)
 
@@ -58,22 +59,6 @@ def _same_length(**arrays: Array) -> None:
     if len({len(array) for array in arrays.values()}) > 1:
         lengths = " and ".join(f"{name} has {len(array)}" for name, array in arrays.items())
         raise ValueError(f"the lengths must agree, but {lengths}")
-
-
-def _codes(name: str, labels: Numbers, k: int | None) -> tuple[Any, int]:
-    """Number the labels from 1, with 0 for an outlier, and bound their count."""
-    labels = xp.asarray(labels) if is_traced(labels) else np.asarray(labels)
-    if labels.ndim != 1 or labels.size == 0:
-        raise ValueError(f"{name} must be a non-empty 1-D array, but its shape is {labels.shape}")
-    if isinstance(labels, np.ndarray):
-        if labels.dtype.kind == "f" and not np.isfinite(labels).all():
-            raise ValueError(f"{name} must be finite, but it contains NaN or inf")
-        values, codes = np.unique(labels, return_inverse=True)
-        return np.where(labels == -1, 0, codes + 1).astype(np.int32), len(values) + 1
-    if k is not None:
-        return labels.astype(xp.int32) + 1, k + 1
-    codes = xp.unique(labels, return_inverse=True, size=len(labels))[1].astype(xp.int32)
-    return xp.where(labels == -1, 0, codes + 1), len(labels) + 1
 
 
 @jit

@@ -196,6 +196,22 @@ def seed(key: Array | None) -> Any:
     return (words * np.uint32(2654435761)).sum(dtype=np.uint32)
 
 
+def label_codes(name: str, labels: Numbers, k: int | None = None) -> tuple[Any, int]:
+    """Number the labels from 1, with 0 for an outlier, and bound their count."""
+    labels = jnp.asarray(labels) if is_traced(labels) else np.asarray(labels)
+    if labels.ndim != 1 or labels.size == 0:
+        raise ValueError(f"{name} must be a non-empty 1-D array, but its shape is {labels.shape}")
+    if isinstance(labels, np.ndarray):
+        if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+            raise ValueError(f"{name} must be finite, but it contains NaN or inf")
+        values, codes = np.unique(labels, return_inverse=True)
+        return np.where(labels == -1, 0, codes + 1).astype(np.int32), len(values) + 1
+    if k is not None:
+        return labels.astype(jnp.int32) + 1, k + 1
+    codes = jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(jnp.int32)
+    return jnp.where(labels == -1, 0, codes + 1), len(labels) + 1
+
+
 def single(name: str, scalar: Array) -> None:
     """Refuse a stack of results, such as ``vmap`` gives. ``scalar`` is any one of its scalars."""
     if scalar.ndim:

@@ -89,3 +89,11 @@ def test_samples_outside_where_do_not_count_in_the_pairwise_loss():
     assert losses.pairwise(W, TRUTH, np.zeros(18, bool)) == 0
     with pytest.raises(TypeError, match="where must be boolean"):
         losses.pairwise(W, TRUTH, np.flatnonzero(where))
+
+
+@pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
+def test_the_pairwise_loss_tells_large_labels_apart(transform):
+    W = np.random.default_rng(0).random((18, 18), np.float32)
+    with jax.enable_x64(False):
+        loss = transform(losses.pairwise)
+        assert loss(W, 2**24 + TRUTH) == loss(W, TRUTH)
