@@ -214,7 +214,8 @@ def tensor_lrr(
     Args:
         X: An n1 x n2 x n3 tensor of n2 samples.
         lam: The weight of the error. By default it is the published ``1 / sqrt(max(n1, n2) n3)``,
-            which is meant for ``error="l1"`` and for entries of order 1.
+            which is meant for ``error="l1"`` and for pixels from 0 to 1. For any other unit, it is
+            divided by twice the mean absolute entry of the dictionary.
         dictionary: The n1 x m x n3 tensor ``A``; ``X`` itself by default. If many entries are
             corrupted, pass ``tensor_rpca(X).corrected``, as its authors do.
         error: As in `tensor_rpca`.
@@ -240,6 +241,6 @@ def _solve_tensors(X: Numbers, lam: ScalarLike | None, is_lrr: bool, **options: 
         if A.shape[::2] != (n1, n3):
             raise ValueError(f"dictionary must be {n1} x m x {n3}, but its shape is {A.shape}")
     options = {name: unfold(x) if getattr(x, "ndim", 0) == 3 else x for name, x in options.items()}
-    lam = (max(n1, n2) * n3) ** -0.5 if lam is None else lam
-    checked = check_arguments(unfold(X), lam, tensors.solver(n3, is_lrr), **options)
-    return solve_checked(checked, tensors.solve, n3=n3)
+    given = (max(n1, n2) * n3) ** -0.5 if lam is None else lam
+    checked = check_arguments(unfold(X), given, tensors.solver(n3, is_lrr), **options)
+    return solve_checked(checked, tensors.solve, n3=n3, scales_lam=is_lrr and lam is None)

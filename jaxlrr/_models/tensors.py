@@ -4,6 +4,7 @@ The tensors travel through the `driver` unfolded, as matrices. That gives them i
 and its scaling against overflow. It also makes the l21 norm a sum over the samples ``X[:, j]``.
 """
 
+import dataclasses
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from typing import Any
@@ -15,7 +16,7 @@ from jaxlrr._backend.derivatives import stop_gradient
 from jaxlrr._backend.engine import xp
 from jaxlrr._backend.programs import jit
 from jaxlrr._backend.types import Blocks, structure
-from jaxlrr._linalg.basics import finite, norm
+from jaxlrr._linalg.basics import finite, norm, peak
 from jaxlrr._linalg.tensors import (
     fold,
     hartley,
@@ -112,10 +113,22 @@ def solver(n3: int, is_lrr: bool) -> Solver:
 
 
 @jit
-def solve(arguments: Arguments, *, n3: int) -> TensorSolution:
-    """Run a `solver` on unfolded tensors, and fold its results."""
+def solve(arguments: Arguments, *, n3: int, scales_lam: bool) -> TensorSolution:
+    """Run a `solver` on unfolded tensors, and fold its results.
+
+    With ``scales_lam``, ``lam`` is for entries that average 1/2, and is put in the data's own unit.
+    """
+    if scales_lam:
+        X, A = arguments.X, arguments.X if arguments.A is None else arguments.A
+        lam = arguments.lam / _unit_of(A) / _unit_of(X) ** (arguments.error.degree - 1)
+        arguments = dataclasses.replace(arguments, lam=lam)
     sol = driver.solve(arguments)
     E, report = fold(sol.E, n3), (sol.objective, sol.gap, sol.iterations, sol.status)
     if sol.W.ndim == 3:
         return TensorRepresentation(fold(arguments.X, n3) - E, E, *report, sol.V, sol.W)
     return TensorSolution(fold(sol.AV, n3), E, *report)
+
+
+def _unit_of(M: Array) -> Array:
+    """Twice the mean absolute entry, or 1 for zeros. One gross error hardly moves it."""
+    return xp.where(xp.any(M), 2 * xp.abs(M / peak(M)).mean() * peak(M), 1)

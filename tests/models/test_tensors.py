@@ -178,3 +178,13 @@ def test_tensor_lrr_of_clean_data_finds_its_tubal_rank_in_float32():
     sol = models.tensor_lrr(jnp.asarray(X), 1.0)  # NumPy would work in float64.
     assert sol.status == jaxlrr.Status.IMPRECISE
     assert abs(sol.objective / 2 - 1) <= sol.gap < 1e-3
+
+
+@pytest.mark.parametrize("error", ["l1", "frobenius"])
+@pytest.mark.slow
+def test_the_default_lam_of_tensor_lrr_follows_the_unit(error):
+    X = corrupted((12, 20, 8), 2, 0.05)[0]
+    plain, scaled = (models.tensor_lrr(unit * X, error=error) for unit in (1, 255))
+    assert scaled.converged
+    assert scaled.objective == pytest.approx(float(plain.objective), rel=1e-5)
+    close(scaled.E / 255, plain.E, 1e-3)
