@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 
+import jax
 import numpy as np
 import pytest
 import scipy.io
@@ -197,3 +198,12 @@ def test_the_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out.split() == ["jaxlrr", jaxlrr.__version__]
+
+
+def test_a_device_out_of_memory_is_one_line(table, capsys, monkeypatch):
+    def exhausted(*arguments):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 8 GB")
+
+    monkeypatch.setattr(commands, "_compute", exhausted)
+    assert main(["cluster", "data.csv"]) == 1
+    assert capsys.readouterr().err == "jaxlrr: error: there is not enough memory for this data\n"

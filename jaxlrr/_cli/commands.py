@@ -48,7 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         print("jaxlrr: error:", *as_flags(message).split(), file=sys.stderr)
         return 1
-    except MemoryError:
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
         print("jaxlrr: error: there is not enough memory for this data", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
