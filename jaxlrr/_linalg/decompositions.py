@@ -84,7 +84,10 @@ _MOST_STEPS = 500
 
 def _has_few_cores() -> bool:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    is_few = (cores or 1) < _ENOUGH_CORES * jax.local_device_count()
+    # XLA sizes its pool of threads by these variables, if one is set.
+    given = os.environ.get("PJRT_NPROC") or os.environ.get("NPROC") or ""
+    threads = int(given) if given.isdigit() else cores or 1
+    is_few = threads < _ENOUGH_CORES * jax.local_device_count()
     return is_few and jax.default_backend() == "cpu"
 
 
@@ -108,6 +111,15 @@ def thin_svd(M: Array) -> tuple[Array, Array, Array]:
     """``U``, the falling singular values and ``V^T``."""
     U, s, Vt = xp.linalg.svd(finite(M), full_matrices=False)
     return U, s, Vt
+
+
+def orthonormal_svd(M: Array) -> tuple[Array, Array, Array]:
+    """`thin_svd`, for a certificate that pays for what its factors lack of being orthonormal.
+
+    CUDA's method leaves them up to 2,000 eps from that. One Newton-Schulz step squares the error.
+    """
+    U, s, Vt = thin_svd(M)
+    return 1.5 * U - U @ (U.T @ U) / 2, s, 1.5 * Vt - (Vt @ Vt.T) @ Vt / 2
 
 
 @_never_batched

@@ -40,6 +40,7 @@ from jaxlrr._linalg.decompositions import (
     exact_product,
     gram,
     lower_inverse,
+    orthonormal_svd,
     thin_svd,
 )
 
@@ -249,7 +250,7 @@ def graded_svd(K: Array, real: Array, target: Array | float) -> tuple[Array, Arr
         # The first directions are done. Placeholders on the corner's scale keep them in order.
         size = norm(K * corner) + xp.finfo(K.dtype).tiny ** 0.5
         placeholders = xp.diag(size * (3 - index.astype(K.dtype) / len(K)))
-        P, _, Rt = thin_svd(xp.where(corner, K, placeholders))
+        P, _, Rt = orthonormal_svd(xp.where(corner, K, placeholders))
         P, Rt = xp.where(corner, P, identity), xp.where(corner, Rt, identity)
         K = (P.T @ K) @ Rt.T
         coupled = (off_diagonal(K) > target) & (index >= done) & (index < real.sum())

@@ -16,7 +16,7 @@ from jaxlrr._backend.derivatives import stop_gradient
 from jaxlrr._backend.engine import fori_loop, while_loop, xp
 from jaxlrr._backend.types import Data, PerSample, Scalar
 from jaxlrr._linalg.basics import divide, eps, norm, split
-from jaxlrr._linalg.decompositions import thin_svd
+from jaxlrr._linalg.decompositions import orthonormal_svd
 
 _SWEEPS = 8  # Of `diagonal_optimum`. More would save no step.
 _CUTS = 11  # Of the range of m, in the bound from which `ridges` starts.
@@ -32,7 +32,7 @@ class Structure(NamedTuple):
     @staticmethod
     def of(factor: Array) -> "Structure":
         """For ``M = factor factor^T``. Forming ``M`` would lose its weak directions."""
-        R, roots, _ = thin_svd(factor)
+        R, roots, _ = orthonormal_svd(factor)
         return Structure(R, xp.where(roots > eps(R) * roots[0], roots**2, 0))
 
     def regress(self, X: Data, find: Callable[[Array, Array], PerSample]) -> tuple[Array, Data]:

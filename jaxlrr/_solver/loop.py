@@ -87,7 +87,8 @@ def repeat(step: Step, state: Any, stop: Stop, measure: Measure = lambda *given:
         return (run.error > stop.tol) & (run.steps < stop.max_iter)
 
     def early(run: Run) -> Array:
-        return (run.steps == run.measured_at) | (~_is_due(stop, run) & (run.steps < stop.max_iter))
+        # In a batch this loop also runs for the lanes that have finished, unless they say so here.
+        return unfinished(run) & ((run.steps == run.measured_at) | ~_is_due(stop, run))
 
     def until_measured(run: Run) -> Run:
         return _measured(measure, while_loop(early, partial(_stepped, step), run))
