@@ -53,6 +53,10 @@ _MU_RANGE = 1e6
 _GROWTH = 1.02
 # Each balancing changes mu by at most this factor, so that one odd step cannot throw it far off.
 _GREATEST_FACTOR = 4
+#: A step that moves ``T`` by less than this many eps may be only rounding.
+ROUNDING = 32
+# Such steps have stalled once this many of them have not cut the error by a tenth.
+_PATIENCE = 64
 
 
 def both_steps(model: Model, T: Blocks, mu: Array, warm_start: Any, vectors: Any = None) -> Iterate:
@@ -98,12 +102,14 @@ class State(NamedTuple):
     steps: Scalar
     checkpoint: Checkpoint
     certificate: Certificate  # At the last measurement.
+    record: Scalar  # The least error so far, to within a tenth...
+    record_at: Scalar  # ...and the step that reached it.
 
 
 class Admm(NamedTuple):
     """The method on one model. It runs until the gap is within ``stop.tol``.
 
-    It also goes on until a step moves ``T`` by less than the fraction ``settle``.
+    It also goes on until a step moves ``T`` by less than the fraction ``settle``, or steps stall.
     """
 
     model: Model
@@ -131,6 +137,8 @@ class Admm(NamedTuple):
             steps=xp.int32(0),
             checkpoint=Checkpoint(zero, zero, xp.int32(0)),
             certificate=Certificate.unknown(mu.dtype),
+            record=xp.full_like(mu[0], xp.inf),
+            record_at=xp.int32(0),
         )
 
     def step(self, state: State) -> tuple[State, Scalar]:
@@ -168,8 +176,32 @@ class Admm(NamedTuple):
         state, error = state._replace(certificate=certificate), certificate.error
         has_failed = (error <= tol) & (certificate.status != int(Status.CONVERGED))
         error = xp.where(has_failed, error, xp.maximum(error, tol * movement / self.settle))
+        state, error = self._unless_stalled(state, movement, stop_gradient(error))
         is_due = self.model.constraint.mu_rule == "sizes"
         return self._with_new_mu(state) if is_due else state, error
+
+    def _unless_stalled(
+        self, state: State, movement: Scalar, error: Scalar
+    ) -> tuple[State, Scalar]:
+        """If the steps are down to rounding and gain nothing, lower ``mu``, or stop settling.
+
+        A multiplier is ``mu`` times a difference, and so is its rounding. Balancing raises ``mu``
+        without end for a block that has come to rest, as the sparse error of clean data does.
+        A solve whose gap is open goes on, since beside a large offset such steps can still be real.
+        """
+        least, greatest = state.mu_range
+        gains = error < 0.9 * state.record
+        is_stalled = ~gains & (state.steps - state.record_at >= _PATIENCE)
+        is_stalled = is_stalled & (movement <= ROUNDING * eps(movement)) & self.model.is_convex
+        first_mu, is_met = least * _MU_RANGE, state.certificate.error <= self.stop.tol
+        retries = is_stalled & ~is_met & (state.mu > 2 * first_mu).any()
+        greatest = xp.where(retries, xp.maximum(state.mu / 16, first_mu), greatest)
+
+        return state._replace(
+            mu_range=xp.stack([least, greatest]),
+            record=xp.where(retries, xp.inf, xp.where(gains, error, state.record)),
+            record_at=xp.where(gains | retries, state.steps, state.record_at),
+        ), xp.where(is_stalled & is_met, 0, error)
 
     def solution(self, run: Run) -> tuple[Any, Report]:
         """Certify a run's last iterate. Before the first step, that is the one at the start."""
@@ -202,6 +234,7 @@ class Admm(NamedTuple):
         mu = xp.clip(xp.minimum(mu, greatest), *state.mu_range)
         pays = xp.abs(xp.log(mu / iterate.mu)).max() > _WORTH_CHANGING
         pays = pays & ~(state.certificate.gap <= xp.minimum(4 * self.stop.tol, _NEAR_THE_END))
+        pays = pays | (iterate.mu > 2 * state.mu_range[1]).any()
         T = difference(iterate.second, scale_blocks(multipliers, 1 / mu))
         history = restart_if(pays, state.history, T)
         mu = xp.where(pays, mu, iterate.mu)

@@ -8,7 +8,6 @@ import dataclasses
 import enum
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 from jax.tree_util import Partial
 
@@ -22,8 +21,6 @@ from jaxlrr._solver.terms import Term
 
 # The relative rounding of a multiplier that a gap of 1e-4 can bear.
 _PRECISION = 3e-5
-# With less curvature than this, relative to mu, a term is as hard to differentiate as l1.
-_LEAST_CURVATURE = 0.01
 # At so short a step, a prox only projects on the set where its term is finite.
 _NO_STEP = 1e-18
 # One of these steps shrinks a little, whatever the weight.
@@ -54,12 +51,6 @@ class KnownByProx(Term):
         size = (lambda M: xp.abs(M).max()) if self.is_entrywise else norm
         ratio = divide(size(G), size(x))
         return xp.where(ratio > 0, ratio * _PRECISION / eps(x), xp.inf)
-
-    def is_curved(self, M: Array, t: Scalar) -> Scalar:
-        """Where ``f`` is piecewise linear, its prox moves with its argument or not at all."""
-        nudge = pseudorandom_like(M) * (M != 0)
-        moved = jax.jvp(lambda M: self.prox(M, t)[0], (M,), (nudge,))[1]
-        return xp.sum(moved * (nudge - moved)) > _LEAST_CURVATURE * xp.sum(moved**2)
 
     def dual_radius(self, X: Data, objective: Scalar, Y: Data) -> Scalar:
         """Estimate the most that a unit change of ``X`` can cost, if this term is its error.
@@ -139,9 +130,6 @@ class ExceptLastRow(KnownByProx):
 
     def value(self, x: Array, vectors: Any = None) -> Scalar:
         return self.error.value(x[:-1])
-
-    def is_curved(self, M: Array, t: Scalar) -> Scalar:
-        return super().is_curved(M, t) & (getattr(self.error, "missing", None) is None)
 
 
 @structure

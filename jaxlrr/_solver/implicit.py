@@ -38,11 +38,11 @@ from jaxlrr._solver.status import Report, Status
 
 # A relative residual under this many eps is rounding, and says no more about the distance left.
 _RESIDUAL_ROUNDING = 16
-# The residual must stay linear for this many Newton steps, since one step is itself uncertain.
-_REACH = 4
-# An entry of an error that is within this many residuals of its threshold may really be zero. A
-# gradient is trusted only if no more than this share of the entries are so.
-_NEAR, _FEW = 200, 1e-3
+# A piecewise linear term can hold the residual at a few dozen eps on a piece that does not hold
+# the root. So in float32 such a model goes on to this many.
+_WITH_KINKS = 6
+# Its linear system is nearly singular, too, and so is solved to a higher power of eps than others.
+_LINEAR_WITH_KINKS, _LINEAR = 0.72, 0.625
 # The linear solve has no decomposition, so with fewer entries than this even a CPU prefers a batch.
 _TINY = 2048
 
@@ -74,16 +74,19 @@ def _minimise(
 def _optimum_jvp(model_of: ModelOf, primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     (problem, _, stop), change = primals, tangents[0]
     # A gap of tol fixes the solution only to sqrt(tol), which may be the wrong side of a kink.
-    settle = jnp.maximum(stop.tol / 10, _RESIDUAL_ROUNDING * eps(stop.tol))
+    rounding = eps(stop.tol)
+    settle = jnp.maximum(stop.tol / 10, _RESIDUAL_ROUNDING * rounding)
+    linear_tol = jnp.maximum(stop.tol, rounding**_LINEAR)
+    if stop.tol.dtype == jnp.float32 and any(term.is_flat for term in model_of(problem).terms):
+        settle = jnp.full_like(settle, _WITH_KINKS * rounding)
+        linear_tol = jnp.full_like(settle, rounding**_LINEAR_WITH_KINKS)
     point, report, iterate = first_order(partial(_minimise, model_of=model_of))(*primals, settle)
     root = _Root(model_of, problem, point, iterate)
 
     # Short of the optimum the residual is not zero, and its derivative would mislead.
     converged = report.status == int(Status.CONVERGED)
-    trusted = converged & (root.relative_residual <= 2 * settle)
-    if stop.tol.dtype == jnp.float32 and any(term.is_flat for term in root.model.terms):
-        trusted = trusted & (root.is_curved() | root.is_on_last_piece(stop))
-
+    is_settled = root.relative_residual <= jnp.maximum(2 * settle, admm.ROUNDING * rounding)
+    trusted, stop = converged & is_settled, stop._replace(tol=linear_tol)
     dpoint = _only_if(trusted, partial(root.point_derivative, stop), change)
     dobjective = _only_if(converged, root.objective_derivative, change)
     return (point, report), (dpoint, report_tangent(report, dobjective))
@@ -145,38 +148,6 @@ class _Root:
 
         return jax.jvp(lagrangian, (self.problem,), (change,))[1]
 
-    def is_curved(self) -> Scalar:
-        """Whether no term has a flat piece here. One that has no block is taken at its word."""
-        terms, M, mu = self.model.terms, self.iterate.reflected, self.iterate.mu
-        curved = [term.is_curved(M[i], 1 / mu[i]) for i, term in enumerate(terms[: len(M)])]
-        return jnp.array([*curved, *(not term.is_flat for term in terms[len(M) :])]).all()
-
-    def is_on_last_piece(self, stop: Stop) -> Scalar:
-        """Whether the iterate already has the optimum's pattern of zeros.
-
-        Each pattern is one linear piece of the residual. On a wrong piece the residual can be too
-        small for float32 to notice, but only on the last one does a Newton step remove it.
-        """
-        loosely = stop._replace(tol=jnp.full_like(stop.tol, 0.1))
-        newton_step = _solve_linear(self.matvec, self.residual, stop=loosely)
-        far = jax.tree.map(lambda x: _REACH * x, newton_step)
-        here = self.step(self.T, self.problem)[0]
-        ahead = self.step(jax.tree.map(jnp.add, self.T, far), self.problem)[0]
-        unexplained = jax.tree.map(lambda a, b, p: a - b + p, ahead, here, self.matvec(far))
-        allowed = jnp.maximum(self.relative_residual / 4, 8 * eps(stop.tol))
-        is_linear = _ratio(unexplained, self.T) <= allowed
-
-        # Nor may many entries of an error be so nearly zero that they could really be.
-        uncertainty = jnp.maximum(self.relative_residual, _RESIDUAL_ROUNDING * eps(stop.tol))
-        each = zip(self.model.terms, self.iterate.reflected, self.iterate.second, strict=False)
-        for i, (term, M, x) in enumerate(each):
-            if term.is_entrywise:
-                t = (1 + _NEAR * uncertainty) / self.iterate.mu[i]
-                is_linear = is_linear & (
-                    jnp.mean((term.prox(M, t)[0] == 0) & (x != 0), dtype=x.dtype) <= _FEW
-                )
-        return is_linear
-
 
 def _only_if(trusted: Scalar, linear: Callable[[Any], Any], change: Any) -> Any:
     """``linear(change)``, or else NaN. A loss that ignores the result gets a zero gradient."""
@@ -229,7 +200,6 @@ def _solve_linear(
         return state, error
 
     start = _Linear(b, b, start_history(b, memory=5))
-    stop = Stop(jnp.maximum(stop.tol, eps(size) ** 0.625), stop.max_iter)
     iterate = partial(repeat, step, stop=stop, measure=measure)
     is_tiny = sum(block.size for block in b) < _TINY
     run = iterate(start) if is_tiny else lanes_in_turn(iterate)(start)

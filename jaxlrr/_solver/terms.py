@@ -63,10 +63,6 @@ class Term:
         """The ``mu`` above which the multiplier would round too much to be of use."""
         return xp.inf
 
-    def is_curved(self, M: Array, t: Scalar) -> Scalar | bool:
-        """Whether ``f`` has no flat piece around ``prox(M, t)``, even if it might have had."""
-        return not self.is_flat
-
 
 class ErrorNorm(NamedTuple):
     """One of the paper's penalties ``g`` on the error, with ``g(c E) = c^degree g(E)``."""

@@ -85,11 +85,9 @@ def test_latent_lrr_reaches_the_optimum_of_ill_conditioned_data(kind):
 
 @pytest.mark.parametrize("error", ["l21", "l1"])
 @pytest.mark.slow
-def test_a_finite_gradient_is_right_at_the_default_tol(error):
-    found = gradients.deviations(error, range(6))
-    assert np.nanmax(found) <= 0.1
-    assert np.isfinite(found if error == "l21" else found[:, 1]).all()
-    if error == "l1":  # These have entries of E that float32 cannot tell from zero.
+def test_the_gradient_is_right_at_the_default_tol(error):
+    assert (gradients.deviations(error, range(6)) <= 0.1).all()
+    if error == "l1":  # These have entries of E that are within a few hundred eps of zero.
         assert not (gradients.deviations(error, [1079, 1152]) > 0.1).any()
 
 
@@ -127,3 +125,17 @@ def test_zero_rows_among_the_others_cost_no_weak_direction(seed):
     M = ((U * np.geomspace(1, 1e-5, 20)) @ V.T).astype(np.float32)
     svd = _skinny_svd(np.insert(M, [3, 9, 9, 19], 0, axis=0))
     assert np.asarray(svd.s[:20]) == pytest.approx(np.linalg.svd(M.astype(float))[1], rel=1e-3)
+
+
+@pytest.mark.parametrize("spikes", [1, 10, 100])
+def test_l1_errors_on_a_dictionary_that_spans_the_rest_do_not_stall(spikes):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(40, 2))
+        clean = A @ rng.normal(size=(2, 60))
+        Y = clean + spikes * (rng.random((40, 60)) < 0.05) * rng.uniform(-1, 1, (40, 60))
+        with jax.enable_x64(False):
+            sol = jaxlrr.solve(Y, 60**-0.5, dictionary=A, error="l1")
+        assert sol.converged
+        assert sol.iterations < 1000
+        close(sol.corrected, clean, 1e-3)
