@@ -32,6 +32,7 @@ from jaxlrr._minimize.affine_maps import analyse, objective_model
 from jaxlrr._minimize.api import Checked, checked_objective
 from jaxlrr._solver import loop
 from jaxlrr._solver.admm import Admm
+from jaxlrr._solver.penalty import MAX_ENTRIES
 
 __all__ = ["State", "init", "init_minimize", "solution", "step"]
 
@@ -63,9 +64,10 @@ def init_minimize(
     *,
     tol: float | None = None,
     max_iter: int | None = None,
+    max_entries: float = MAX_ENTRIES,
 ) -> State:
     """The state from which ``minimize(objective, x0, args)`` starts, with options as in `init`."""
-    return _init_minimize(checked_objective(objective, x0, args, tol, max_iter))
+    return _init_minimize(checked_objective(objective, x0, args, tol, max_iter, max_entries))
 
 
 def step(state: State) -> State:

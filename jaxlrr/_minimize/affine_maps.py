@@ -42,7 +42,8 @@ from jaxlrr._solver.model import (
 from jaxlrr._solver.status import Status
 from jaxlrr._solver.terms import Norm, Nuclear, Term
 
-# A step cuts the residual of its linear system by this factor. The next one starts from there.
+# A step cuts the residual of its linear system by this factor, and the next starts from there. But
+# without a certificate, only an exact step shows that no direction has been left behind.
 _REDUCTION = 0.01
 # A constraint that is broken by no more than this many eps counts as met: a projection rounds so.
 _MET = 32
@@ -99,6 +100,7 @@ class _WarmStart(NamedTuple):
     x: Blocks
     mu: Array  # For which the preconditioners were made.
     preconditioners: tuple[Preconditioner, ...]  # One for each unknown.
+    gain: Scalar  # By how much the last step lowered the sum of squares that it minimises.
 
 
 def objective_model(problem: Objective) -> Model:
@@ -203,7 +205,7 @@ class AffineMaps(Constraint):
         is_cold = ~xp.stack([xp.any(part) for part in x]).any()
         each = zip(self.terms, self.blocks_at(x), strict=True)
         T = tuple(xp.where(is_cold, term.nearest_feasible(0 * z), z) for term, z in each)
-        return Start(T, mu, _WarmStart(x, 0 * mu, blank))
+        return Start(T, mu, _WarmStart(x, 0 * mu, blank, 0 * mu[0]))
 
     def _preconditioners(self, mu: Array) -> tuple[Preconditioner, ...]:
         def of_unknown(u: int) -> Preconditioner:
@@ -217,7 +219,7 @@ class AffineMaps(Constraint):
 
     def first_step(self, T: Blocks, mu: Array, warm_start: _WarmStart) -> FirstStep:
         """Minimise ``sum_i mu_i ||K_i x + b_i - T_i||^2``, starting from the last ``x``."""
-        x, last_mu, preconditioners = stop_gradient(warm_start)
+        x, last_mu, preconditioners, _ = stop_gradient(warm_start)
         if not self.problem.is_linearised:
             renew = functools.partial(self._preconditioners, stop_gradient(mu))
             preconditioners = cond(
@@ -229,17 +231,19 @@ class AffineMaps(Constraint):
 
         solve = functools.partial(conjugate_gradients, precondition, inner)
         exactly = functools.partial(solve, eps(mu) ** 0.8)
+        roughly = functools.partial(solve, xp.where(self._is_covered(), _REDUCTION, eps(mu) ** 0.8))
         offsets = difference(T, self.blocks_at(x))
         dx = linear_solve(
             lambda dx: self.transpose(scale_blocks(self.K(dx), mu)),
             link_arrays(self.transpose(scale_blocks(offsets, mu))),
-            solve=exactly if self.problem.is_linearised else functools.partial(solve, _REDUCTION),
+            solve=exactly if self.problem.is_linearised else roughly,
             transpose_solve=exactly,
             symmetric=True,
         )
         # In this form the multipliers round on their own scale, and not on that of the data.
-        moves = difference(self.K(dx), offsets)
-        warm_start = _WarmStart(jax.tree.map(xp.add, x, dx), mu, preconditioners)
+        changes = self.K(dx)
+        moves, gain = difference(changes, offsets), mu @ lengths_of(stop_gradient(changes)) ** 2
+        warm_start = _WarmStart(jax.tree.map(xp.add, x, dx), mu, preconditioners, gain)
         return FirstStep(jax.tree.map(xp.add, T, moves), scale_blocks(moves, mu), warm_start)
 
     def greatest_mu(self, multipliers: Blocks) -> Array:
@@ -336,6 +340,10 @@ class AffineMaps(Constraint):
                 totals[u] = totals[u] + self._share(i) * action.diagonal
         return tuple(totals)
 
+    def _is_covered(self) -> Scalar:
+        """Whether norms cover every entry of the unknowns, so that the dual point is feasible."""
+        return xp.stack([xp.all(x > 0) for x in self._coverage()]).all()
+
     def _cancelling(self, y: Blocks) -> Blocks:
         """Change the norms' multipliers so that ``K^T y = 0``, in the entries that they cover."""
         changes = self.K(jax.tree.map(divide, self.transpose(y), self._coverage()))
@@ -347,14 +355,10 @@ class AffineMaps(Constraint):
         """An error in ``K x + b`` costs its product with ``y``, and one in ``K^T y`` with ``x``."""
         x, y = iterate.first.warm_start.x, iterate.first.multiplier
 
-        def rounding_in(linear: Callable[[Blocks], Blocks], v: Blocks) -> Blocks:
-            again = linear(jax.tree.map(lambda v: _ODD * v, v))
-            return jax.tree.map(lambda a, b: xp.abs(a / _ODD - b), again, linear(v))
-
         primal = jax.tree.map(
-            lambda error, b: error + eps(b) * xp.abs(b), rounding_in(self.K, x), self.b
+            lambda error, b: error + eps(b) * xp.abs(b), _rounding_in(self.K, x), self.b
         )
-        products = zip((*primal, *rounding_in(self.transpose, y)), (*y, *x), strict=True)
+        products = zip((*primal, *_rounding_in(self.transpose, y)), (*y, *x), strict=True)
         cost = xp.stack([xp.sum(error * xp.abs(other)) for error, other in products]).sum()
         # A constraint is met, and its subgradient is known, only to within rounding.
         for i, term in self.customs.items():
@@ -366,7 +370,7 @@ class AffineMaps(Constraint):
         """Without both bounds, stop on the residuals. Also stop when steps can no longer help."""
         candidates = self.candidates(iterate)
         is_feasible = xp.stack([candidate.is_feasible for candidate in candidates]).any()
-        has_gap = is_feasible & xp.stack([xp.all(x > 0) for x in self._coverage()]).all()
+        has_gap = is_feasible & self._is_covered()
         violation = self._violation(candidates[0].blocks[len(self.terms) :]) * ~is_feasible
         residuals = lengths_of(difference(iterate.second, iterate.first.blocks))
         error = xp.maximum(violation, self._residual_error(iterate, certificate.objective))
@@ -377,12 +381,22 @@ class AffineMaps(Constraint):
         cost_of_residuals = residuals @ lengths_of(iterate.first.multiplier)
         is_infeasible = (violation > tol) & (cost_of_residuals > _CONTRADICTION * usual)
 
-        # Once the residuals are mere rounding, no step can help.
-        sizes = lengths_of(self._usual_entries(iterate.first.warm_start.x)) + lengths_of(iterate.T)
-        is_stalled = xp.all(residuals <= 2 * eps(tol) * sizes)
-        # No relative error is small at an optimum of zero. But no objective is below zero, either.
-        at_zero = finite(objective_at(self.terms, self.b, iterate.vectors))
-        is_zero = (certificate.objective <= _MET * eps(tol) * at_zero) & (violation <= tol)
+        # Once the residuals are mere rounding, no step can help. With no gap to fall back on,
+        # that rounding is measured, and the first step too must have come to rest.
+        x, *_, gain = iterate.first.warm_start
+        usual_entries = self._usual_entries(x)
+        bound = 2 * eps(tol) * (lengths_of(usual_entries) + lengths_of(iterate.T))
+        noise = eps(tol) * (lengths_of(self.b) + lengths_of(iterate.T))
+        noise = noise + lengths_of(_rounding_in(self.K, x))
+        is_at_rest = gain <= xp.maximum(tol * certificate.objective / 2, iterate.mu @ noise**2)
+        is_stalled = xp.all(residuals <= xp.where(has_gap, bound, noise)) & (has_gap | is_at_rest)
+        # No relative error is small at an optimum of zero. But no term is below zero, either, and
+        # here each is zero but for the rounding of its own argument.
+        each = zip(self.terms, candidates[1].blocks, usual_entries, iterate.vectors, strict=False)
+        is_zero = violation <= tol
+        for term, z, entries, Q in each:
+            rounding = term.nearest_feasible(_MET * eps(tol) * entries * pseudorandom_like(z))
+            is_zero = is_zero & (term.value(z, Q) <= term.value(rounding, Q))
         is_imprecise = is_stalled & (error > tol) & (has_gap | ~is_zero)
 
         return certificate._replace(
@@ -400,11 +414,13 @@ class AffineMaps(Constraint):
 
         The two steps differ by the primal residual, and their multipliers by the dual one. Each is
         weighed by the other variable, which gives it the unit of the objective. The result's own
-        ``objective`` must also agree with that of the proxes.
+        ``objective`` must also agree with that of the proxes, and the first step must have little
+        left to gain.
         """
-        _, mu, (first, y, _), second, vectors = iterate
+        _, mu, (first, y, warm_start), second, vectors = iterate
         total = lengths_of(difference(second, first)) @ (lengths_of(y) + mu * lengths_of(second))
         total = total + xp.abs(objective - objective_at(self.terms, second, vectors))
+        total = total + warm_start.gain
         scale = xp.maximum(inner(*jax.tree.map(xp.abs, (second, y))), objective)
         return xp.where(total == 0, 0, total / scale) + eps(total)
 
@@ -434,3 +450,9 @@ class AffineMaps(Constraint):
             else:
                 total = total + term.value(iterate.second[i], iterate.vectors[i])
         return total
+
+
+def _rounding_in(linear: Callable[[Blocks], Blocks], v: Blocks) -> Blocks:
+    """The rounding in each entry of ``linear(v)``, by doing it again at another scale."""
+    again = linear(jax.tree.map(lambda v: _ODD * v, v))
+    return jax.tree.map(lambda a, b: xp.abs(a / _ODD - b), again, linear(v))

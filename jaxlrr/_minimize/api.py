@@ -1,6 +1,7 @@
 """`minimize`: any convex model, from its objective."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,7 +21,15 @@ from jaxlrr._linalg.basics import eps, pseudorandom_like
 from jaxlrr._minimize.affine_maps import Found, Objective, analyse, objective_model
 from jaxlrr._solver.implicit import optimum
 from jaxlrr._solver.loop import Stop, checked_stop
-from jaxlrr._solver.penalty import Applied, Terms, checked_term, name_of, norm_term, trace_with_data
+from jaxlrr._solver.penalty import (
+    MAX_ENTRIES,
+    Applied,
+    Terms,
+    checked_term,
+    name_of,
+    norm_term,
+    trace_with_data,
+)
 from jaxlrr._solver.status import Report, Result, Status
 from jaxlrr._solver.terms import Term
 
@@ -63,6 +72,7 @@ def minimize(
     *,
     tol: float | None = None,
     max_iter: int | None = None,
+    max_entries: float = MAX_ENTRIES,
 ) -> Minimum:
     """Minimise a sum of convex terms, each of an affine function of the unknowns.
 
@@ -82,6 +92,8 @@ def minimize(
         args: Further arguments. New arrays or floats here do not compile again.
         tol: The relative gap, or residual, to reach: 1e-4 in float32 and 1e-6 in float64.
         max_iter: The most steps: 20,000 by default.
+        max_entries: Refuse a model whose terms' arguments, or whose unknowns, have more entries
+            than this in all. The solver holds some thirty copies of them.
 
     >>> from jaxlrr.penalties import l21, nuclear
     >>> X = jnp.array([[1.0, 2.0, 0.0], [0.0, 0.0, 3.0]])
@@ -89,7 +101,7 @@ def minimize(
     >>> bool(found.converged), round(float(found.objective), 3)
     (True, 2.0)
     """
-    return _minimize(checked_objective(objective, x0, args, tol, max_iter))
+    return _minimize(checked_objective(objective, x0, args, tol, max_iter, max_entries))
 
 
 @structure
@@ -119,7 +131,12 @@ def _minimize(checked: Checked) -> Minimum:
 
 @precise
 def checked_objective(
-    objective: Callable[..., Terms], x0: Any, args: Sequence[Any], tol: Any, max_iter: Any
+    objective: Callable[..., Terms],
+    x0: Any,
+    args: Sequence[Any],
+    tol: Any,
+    max_iter: Any,
+    max_entries: float,
 ) -> Checked:
     """Trace the objective anew, so that what it closes over is never stale, and check each term."""
     if not callable(objective):
@@ -128,6 +145,7 @@ def checked_objective(
         raise TypeError(f"args must be a tuple, such as (X, lam), but got {type(args).__name__}")
     named, unknowns = jax.tree.flatten_with_path(x0)
     names = ["x0" + jax.tree_util.keystr(path) for path, _ in named]
+    _check_size("unknowns", [leaf for _, leaf in named], max_entries)
     x = [checks.real(name, leaf, None) for name, (_, leaf) in zip(names, named, strict=True)]
 
     def terms_at(x: Sequence[Array], args: Any) -> list[Applied]:
@@ -139,6 +157,8 @@ def checked_objective(
             )
         return found.each
 
+    shapes = jax.eval_shape(lambda x: [term.argument for term in terms_at(x, args)], x)
+    _check_size("arguments of the terms", shapes, max_entries)
     applied = terms_at(jax.device_put(x), args)
     labels = [f"term {i} ({name_of(term.penalty)})" for i, term in enumerate(applied, 1)]
     dtype = jnp.result_type(*x, *(term.argument for term in applied))
@@ -153,12 +173,43 @@ def checked_objective(
     uses = _unknowns_in_terms(parameters, x, names, labels)
     terms = tuple(_term(term, label, dtype) for term, label in zip(applied, labels, strict=True))
     problem = Objective(terms, trace_with_data(arguments, args, *x), tuple(x), uses)
+    if not _has_constant_derivative(problem, slice(None)):
+        label = next(x for i, x in enumerate(labels) if not _has_constant_derivative(problem, i))
+        raise ValueError(f"{label} {_FAULTS[-1]}")
     faults = _faults(problem)
     if not is_traced(faults):
         for term, fault in np.argwhere(jax.device_get(faults))[:1]:
             raise ValueError(f"{labels[term]} {_FAULTS[fault]}")
     valid = ~faults.any() & jnp.array([getattr(term, "fault", 0) == 0 for term in terms]).all()
     return Checked(problem, checked_stop(tol, max_iter, dtype, 20_000), valid, unknowns)
+
+
+def _check_size(what: str, arrays: list[Any], max_entries: float) -> None:
+    if (entries := sum(math.prod(np.shape(array)) for array in arrays)) > max_entries:
+        raise ValueError(
+            f"the {what} have {entries:,} entries, too many for max_entries={max_entries:,.0f}: "
+            "raise that if there is memory for thirty copies, or use a dictionary of fewer atoms"
+        )
+
+
+def _has_constant_derivative(problem: Objective, terms: int | slice) -> bool:
+    """Whether the program for these terms' derivative ignores the point at which it is taken.
+
+    That finds a kink wherever it lies, and under ``jit`` too. A step, as in ``round`` or ``sign``,
+    has the derivative zero, and is left to `_faults`.
+    """
+
+    def derivative(x: Blocks, direction: Blocks) -> Any:
+        return jax.jvp(problem.arguments, x, direction)[1][terms]
+
+    def at_each_point(x: Blocks) -> Any:
+        return jax.vmap(derivative, (0, None), out_axes=None)(tuple(part[None] for part in x), x)
+
+    try:
+        jax.eval_shape(at_each_point, problem.x0)
+    except ValueError:  # vmap says that the result depends on the point.
+        return False
+    return True
 
 
 def _term(applied: Applied, label: str, dtype: Any) -> Term:

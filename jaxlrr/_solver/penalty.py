@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
@@ -271,7 +272,11 @@ def _listed(penalty: Penalties) -> list[Penalty]:
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    """A traced function. Two with the same ``text`` are equal, and so are compiled only once."""
+    """A traced function. Two with the same ``text`` are equal, and so are compiled only once.
+
+    The text is that of its value and its derivative: ``stop_gradient`` or a custom rule changes
+    only the second.
+    """
 
     jaxpr: Any = dataclasses.field(compare=False)
     results: Any  # Their structure.
@@ -303,5 +308,18 @@ def trace_with_data(function: Callable[..., Any], args: Any, *arguments: Any) ->
     types = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype), (*arrays, *arguments)
     )
-    text = jax.jit(lambda *x: program(*x), keep_unused=True).lower(*types).as_text()
+
+    def text_of(function: Callable[..., Any]) -> str:
+        return jax.jit(function, keep_unused=True).lower(*types).as_text()
+
+    def with_derivative(*x: Any) -> Any:
+        change = jax.tree.map(
+            lambda a: a if jnp.issubdtype(a.dtype, jnp.inexact) else zero_from_primal(a), x
+        )
+        return jax.jvp(lambda *x: program(*x), x, change)
+
+    try:
+        text = text_of(with_derivative)
+    except (TypeError, ValueError, NotImplementedError):  # It has none, as a callback has none.
+        text = text_of(lambda *x: program(*x))
     return Partial(dataclasses.replace(program, text=text), *arrays)
