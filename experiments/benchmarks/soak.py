@@ -216,8 +216,15 @@ def main() -> None:
     settings = TERMS if arguments.terms else SETTINGS if shapes == SHAPES else SETTINGS[:1]
     seeds = range(arguments.first, arguments.first + arguments.count)
     kinds = FILLS if arguments.fills else KINDS
+
+    def program(seed: int) -> tuple:
+        X, _, options, *_ = generate(seed, shapes, settings, kinds)
+        return X.shape, sorted(options), getattr(options["error"], "name", options["error"])
+
+    # jaxlrr keeps only its last few programs, so the problems that share one are solved together.
+    in_order = [] if arguments.motions else sorted(seeds, key=program)
     for engine in ENGINES:
-        drawn = (generate(seed, shapes, settings, kinds) for seed in seeds)
+        drawn = (generate(seed, shapes, settings, kinds) for seed in in_order)
         counts = tally(tqdm(motions() if arguments.motions else drawn), engine)
         rows = [[group, *count.values()] for group, count in sorted(counts.items())]
         table(f"Float32 against float64, engine {engine}", ["", *counts["all"]], rows)
