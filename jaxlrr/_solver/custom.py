@@ -41,6 +41,8 @@ class KnownByProx(Term):
     """A convex term with no formula for its conjugate or its dual norm."""
 
     is_flat = True
+    #: Whether it acts on each entry of an error, and so has a kink at each zero entry.
+    is_entrywise = False
 
     def conjugate_at(self, G: Array, x: Array) -> Scalar:
         """``f*(G)``, for a subgradient ``G`` at ``x``."""

@@ -29,8 +29,6 @@ class Term:
     is_convex = True
     #: Whether ``f`` may be piecewise linear, which makes the problem nearly a linear program.
     is_flat = False
-    #: Whether it acts on each entry of an error, and so has a kink at each zero entry.
-    is_entrywise = False
 
     def prox(self, M: Array, t: Scalar, vectors: Any = None) -> tuple[Array, Any]:
         """``argmin t f(x) + ||x - M||^2 / 2``, and any singular vectors that it found.
@@ -103,10 +101,6 @@ class Norm(Term):
     g: ErrorNorm = static()
     weight: Scalar
     missing: Data | None = None
-
-    @property
-    def is_entrywise(self) -> bool:  # type: ignore[override]
-        return self.g.entrywise
 
     @property
     def is_flat(self) -> bool:  # type: ignore[override]
