@@ -100,7 +100,7 @@ class _WarmStart(NamedTuple):
     x: Blocks
     mu: Array  # For which the preconditioners were made.
     preconditioners: tuple[Preconditioner, ...]  # One for each unknown.
-    gain: Scalar  # By how much the last step lowered the sum of squares that it minimises.
+    decrease: Scalar  # By how much the last step lowered the sum of squares that it minimises.
 
 
 def objective_model(problem: Objective) -> Model:
@@ -230,20 +230,22 @@ class AffineMaps(Constraint):
             return tuple(map(Preconditioner.__call__, preconditioners, residual))
 
         solve = functools.partial(conjugate_gradients, precondition, inner)
-        exactly = functools.partial(solve, eps(mu) ** 0.8)
-        roughly = functools.partial(solve, xp.where(self._is_covered(), _REDUCTION, eps(mu) ** 0.8))
+        in_full = eps(mu) ** 0.8
+        exactly = functools.partial(solve, in_full)
+        as_needed = functools.partial(solve, xp.where(self._is_covered(), _REDUCTION, in_full))
         offsets = difference(T, self.blocks_at(x))
         dx = linear_solve(
             lambda dx: self.transpose(scale_blocks(self.K(dx), mu)),
             link_arrays(self.transpose(scale_blocks(offsets, mu))),
-            solve=exactly if self.problem.is_linearised else roughly,
+            solve=exactly if self.problem.is_linearised else as_needed,
             transpose_solve=exactly,
             symmetric=True,
         )
         # In this form the multipliers round on their own scale, and not on that of the data.
         changes = self.K(dx)
-        moves, gain = difference(changes, offsets), mu @ lengths_of(stop_gradient(changes)) ** 2
-        warm_start = _WarmStart(jax.tree.map(xp.add, x, dx), mu, preconditioners, gain)
+        moves = difference(changes, offsets)
+        decrease = mu @ lengths_of(stop_gradient(changes)) ** 2
+        warm_start = _WarmStart(jax.tree.map(xp.add, x, dx), mu, preconditioners, decrease)
         return FirstStep(jax.tree.map(xp.add, T, moves), scale_blocks(moves, mu), warm_start)
 
     def greatest_mu(self, multipliers: Blocks) -> Array:
@@ -383,12 +385,12 @@ class AffineMaps(Constraint):
 
         # Once the residuals are mere rounding, no step can help. With no gap to fall back on,
         # that rounding is measured, and the first step too must have come to rest.
-        x, *_, gain = iterate.first.warm_start
+        x, *_, decrease = iterate.first.warm_start
         usual_entries = self._usual_entries(x)
         bound = 2 * eps(tol) * (lengths_of(usual_entries) + lengths_of(iterate.T))
         noise = eps(tol) * (lengths_of(self.b) + lengths_of(iterate.T))
         noise = noise + lengths_of(_rounding_in(self.K, x))
-        is_at_rest = gain <= xp.maximum(tol * certificate.objective / 2, iterate.mu @ noise**2)
+        is_at_rest = decrease <= xp.maximum(tol * certificate.objective / 2, iterate.mu @ noise**2)
         is_stalled = xp.all(residuals <= xp.where(has_gap, bound, noise)) & (has_gap | is_at_rest)
         # No relative error is small at an optimum of zero. But no term is below zero, either, and
         # here each is zero but for the rounding of its own argument.
@@ -420,7 +422,7 @@ class AffineMaps(Constraint):
         _, mu, (first, y, warm_start), second, vectors = iterate
         total = lengths_of(difference(second, first)) @ (lengths_of(y) + mu * lengths_of(second))
         total = total + xp.abs(objective - objective_at(self.terms, second, vectors))
-        total = total + warm_start.gain
+        total = total + warm_start.decrease
         scale = xp.maximum(inner(*jax.tree.map(xp.abs, (second, y))), objective)
         return xp.where(total == 0, 0, total / scale) + eps(total)
 

@@ -102,8 +102,8 @@ class State(NamedTuple):
     steps: Scalar
     checkpoint: Checkpoint
     certificate: Certificate  # At the last measurement.
-    record: Scalar  # The least error so far, to within a tenth...
-    record_at: Scalar  # ...and the step that reached it.
+    least_error: Scalar  # The least error so far, to within a tenth...
+    least_error_at: Scalar  # ...and the step that reached it.
 
 
 class Admm(NamedTuple):
@@ -137,8 +137,8 @@ class Admm(NamedTuple):
             steps=xp.int32(0),
             checkpoint=Checkpoint(zero, zero, xp.int32(0)),
             certificate=Certificate.unknown(mu.dtype),
-            record=xp.full_like(mu[0], xp.inf),
-            record_at=xp.int32(0),
+            least_error=xp.full_like(mu[0], xp.inf),
+            least_error_at=xp.int32(0),
         )
 
     def step(self, state: State) -> tuple[State, Scalar]:
@@ -190,8 +190,8 @@ class Admm(NamedTuple):
         A solve whose gap is open goes on, since beside a large offset such steps can still be real.
         """
         least, greatest = state.mu_range
-        gains = error < 0.9 * state.record
-        is_stalled = ~gains & (state.steps - state.record_at >= _PATIENCE)
+        gains = error < 0.9 * state.least_error
+        is_stalled = ~gains & (state.steps - state.least_error_at >= _PATIENCE)
         is_stalled = is_stalled & (movement <= ROUNDING * eps(movement)) & self.model.is_convex
         first_mu, is_met = least * _MU_RANGE, state.certificate.error <= self.stop.tol
         retries = is_stalled & ~is_met & (state.mu > 2 * first_mu).any()
@@ -199,8 +199,8 @@ class Admm(NamedTuple):
 
         return state._replace(
             mu_range=xp.stack([least, greatest]),
-            record=xp.where(retries, xp.inf, xp.where(gains, error, state.record)),
-            record_at=xp.where(gains | retries, state.steps, state.record_at),
+            least_error=xp.where(retries, xp.inf, xp.where(gains, error, state.least_error)),
+            least_error_at=xp.where(gains | retries, state.steps, state.least_error_at),
         ), xp.where(is_stalled & is_met, 0, error)
 
     def solution(self, run: Run) -> tuple[Any, Report]:
